@@ -1,0 +1,1 @@
+"""The numerics. Nothing here imports Spark or touches a file."""

@@ -1,0 +1,33 @@
+"""What the readers hand to the method: targets and candidates on one time grid."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from sparkbpa.core.panel import Panel
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """Values are as read: untransformed, unfilled, NaN where missing."""
+
+    times: pd.Index  # one label for every step, with no holes: naive timestamps or integers
+    step: str  # an ISO 8601 duration such as P7D, P1M or PT15M; B for business days; or an integer
+    steps_per_year: float | None  # None for integer times
+    targets: pd.DataFrame  # times x targets, indexed 0..T-1
+    controls: pd.DataFrame  # times x the named control series, indexed 0..T-1
+    panel: Panel  # every other series; ids are unique, and none is a target's or a control's name
+    left_out: dict[str, str] = field(default_factory=dict)  # series id -> reason
+    warnings: tuple[str, ...] = ()
+    sources: tuple[dict[str, Any], ...] = ()  # what was read, as JSON: path, layout, n_series, ...
+
+    def label(self, position: int) -> str | int:
+        """A step's time for JSON and messages: ISO text, or the integer itself."""
+        time = self.times[position]
+        if not isinstance(time, pd.Timestamp):
+            return int(time)
+        daily = (self.times == self.times.normalize()).all()
+        return time.date().isoformat() if daily else time.isoformat()

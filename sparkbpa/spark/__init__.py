@@ -1,0 +1,1 @@
+"""Thin adapters that run the numerics on Spark."""
