@@ -1,0 +1,57 @@
+"""Cut time into blocks a gap apart, and draw disjoint groups of them."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkbpa.errors import InputError
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """Blocks follow the calendar: a step without a target leaves a hole and shifts nothing."""
+
+    length: int
+    gap: int
+    random_offset: bool
+    groups: int = 2
+
+    def cut(self, rows: np.ndarray, offset: int = 0) -> list[np.ndarray]:
+        """The usable rows of each whole block that has any."""
+        starts = np.arange(rows[0] + offset, rows[-1] - self.length + 2, self.length + self.gap)
+        edges = np.searchsorted(rows, [starts, starts + self.length]).T
+        return [rows[a:b] for a, b in edges.tolist() if b > a]
+
+    def draw(self, rows: np.ndarray, pairs: int, seed: int) -> list[list[np.ndarray]]:
+        """For each pair, the rows of its groups, which have equal numbers of blocks."""
+        random = np.random.default_rng(seed)
+        aligned = self.cut(rows)
+        if len(aligned) < self.groups:
+            raise InputError(
+                f"{len(rows)} usable steps hold {len(aligned)} block(s) of {self.length} with gaps "
+                f"of {self.gap}, and at least {self.groups} are needed. "
+                "Lower --block-length or --gap, or supply a longer history."
+            )
+        draws = []
+        for _ in range(pairs):
+            offset = int(random.integers(self.offsets))
+            blocks = self.cut(rows, offset) if offset else aligned
+            blocks = blocks if len(blocks) >= self.groups else aligned
+            order = random.permutation(len(blocks))[: len(blocks) // self.groups * self.groups]
+            groups = np.sort(order.reshape(self.groups, -1)).tolist()
+            draws.append([np.concatenate([blocks[b] for b in group]) for group in groups])
+        return draws
+
+    @property
+    def offsets(self) -> int:
+        return self.length + self.gap if self.random_offset else 1
+
+    def distinct_pairs(self, rows: np.ndarray) -> int:
+        """How many different draws the blocks allow at one offset, counted up to 10**15."""
+        count = len(self.cut(rows))
+        size = count // self.groups
+        ways = math.prod(math.comb(count - group * size, size) for group in range(self.groups))
+        return min(ways // math.factorial(self.groups), 10**15)

@@ -1,0 +1,140 @@
+"""The regression of one target, and its restriction to one fit's rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from sparkbpa.core.series import basis, filtered, lagged, residuals, shifted, standardised
+
+Predictor = tuple[str, int]  # (series id, lag)
+Pool = Mapping[str, np.ndarray]  # series id -> its cleaned values
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Everything about one target's regression except the candidates. Arrays end in time."""
+
+    target: str
+    y: np.ndarray  # (T,), NaN where unknown
+    controls: np.ndarray  # (k, T), always in and never penalised, as is the intercept
+    lags: tuple[int, ...]  # of every candidate
+    extras: Mapping[Predictor, np.ndarray] = field(default_factory=dict)  # penalised target lags
+    filter: tuple[float, ...] = ()  # applied to all of the above, and to the candidates
+
+    def filtered_by(self, filter: Sequence[float]) -> Design:
+        return replace(self, filter=tuple(map(float, filter)))
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The steps at which the target, and everything that its regression needs, is known."""
+        known = np.isfinite(self._fixed).all(axis=0)
+        known[: max(self.lags) + len(self.filter)] = False
+        return np.flatnonzero(known)
+
+    @cached_property
+    def _fixed(self) -> np.ndarray:
+        """The filtered target, controls and extras, stacked in that order."""
+        return filtered(np.vstack([self.y, *self.controls, *self.extras.values()]), self.filter)
+
+    def span(self, rows: np.ndarray) -> np.ndarray:
+        return basis(self._fixed[1 : 1 + len(self.controls), rows])
+
+    def response(self, rows: np.ndarray) -> np.ndarray:
+        return residuals(self._fixed[0, rows], self.span(rows))
+
+    def predictors(self, pool: Pool) -> list[Predictor]:
+        return [(name, lag) for name in pool for lag in self.lags] + list(self.extras)
+
+    def columns(self, pool: Pool, rows: np.ndarray) -> np.ndarray:
+        """The filtered predictors on `rows`, one to a row, in the order of `predictors`."""
+        values = np.array(list(pool.values()), dtype=float).reshape(len(pool), len(self.y))
+        values = filtered(shifted(values), self.filter)
+        steps = rows - np.array(self.lags)[:, None]
+        columns = values.take(steps, axis=1).reshape(-1, len(rows))
+        extras = self._fixed[1 + len(self.controls) :, rows]
+        return np.vstack([columns, extras]) if len(extras) else columns
+
+    def problem(self, pool: Pool, rows: np.ndarray) -> Problem:
+        z, y = standardised(self.columns(pool, rows), self.span(rows)), self.response(rows)
+        n = len(rows)
+        return Problem(self.predictors(pool), n, z @ y / n, lambda j: z[j] @ z.T / n, (z, y))
+
+    def problems(self, pool: Pool, fits: Sequence[np.ndarray]) -> Iterator[Problem]:
+        """The same problems without their data, for tall fits that share their predictors.
+
+        Rows that lie in the same fits are multiplied once, and each fit adds up its pieces.
+        """
+        k, predictors = len(self.controls), self.predictors(pool)
+        member = np.zeros((len(fits), len(self.y)), dtype=bool)
+        for inside, rows in zip(member, fits, strict=True):
+            inside[rows] = True
+        used = np.flatnonzero(member.any(axis=0))
+        member = member.take(used, axis=1)
+        changes = np.flatnonzero((member[:, 1:] != member[:, :-1]).any(axis=0)) + 1
+        edges = [0, *changes.tolist(), len(used)]
+        data = np.vstack([self._fixed[1 : 1 + k, used], self.columns(pool, used)])
+        data = np.vstack([np.ones(len(used)), shifted(data), shifted(self._fixed[0, used])])
+        sums = np.zeros((len(fits), len(data) ** 2))
+        pieces, batch = list(pairwise(edges)), max(1, (1 << 22) // len(data) ** 2)
+        for at in range(0, len(pieces), batch):
+            some = pieces[at : at + batch]
+            grams = np.array([(data[:, a:b] @ data[:, a:b].T).ravel() for a, b in some])
+            sums += member[:, [a for a, _ in some]].astype(float) @ grams
+        for total, rows in zip(sums, fits, strict=True):
+            problem = _from_gram(predictors, total.reshape(len(data), -1), 1 + k)
+            yield problem or self.problem(pool, rows)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """min (1 / 2n) |y - Z b|^2 + penalty(b), on one fit's rows and working set.
+
+    The controls are projected out of y and Z. Each column of Z then has unit population variance,
+    or is zero if nothing of it remains.
+    """
+
+    predictors: list[Predictor]
+    n: int
+    corr: np.ndarray  # Z'y / n
+    gram: Callable[[int | np.ndarray], np.ndarray]  # those rows of Z'Z / n
+    data: tuple[np.ndarray, np.ndarray] | None = None  # Z' and y
+
+    def residual(self, coef: np.ndarray) -> np.ndarray:
+        assert self.data is not None
+        z, y = self.data
+        return y - coef[coef != 0] @ z[coef != 0]
+
+    def gradient(self, coef: np.ndarray) -> np.ndarray:
+        active = np.flatnonzero(coef)
+        return self.corr - coef[active] @ self.gram(active)
+
+    def only(self, keep: np.ndarray, weights: np.ndarray) -> Problem:
+        """The problem on some of the columns, each multiplied by its weight."""
+        gram = self.gram(keep)[:, keep] * np.outer(weights, weights)
+        names = [self.predictors[j] for j in keep]
+        return Problem(names, self.n, self.corr[keep] * weights, gram.__getitem__)
+
+
+def _from_gram(predictors: list[Predictor], total: np.ndarray, k: int) -> Problem | None:
+    """From cross-products of [1, controls, predictors, y]; None where they have lost precision."""
+    n, size = total[0, 0], np.sqrt(np.diag(total))
+    scaled = total / np.outer(size + (size == 0), size + (size == 0))
+    if np.linalg.eigvalsh(scaled[:k, :k])[0] < 1e-6:
+        return None
+    rest = scaled[k:, k:] - scaled[k:, :k] @ np.linalg.solve(scaled[:k, :k], scaled[:k, k:])
+    share, present = np.diag(rest), size[k:] > 0
+    if (share[present] < 1e-6).any():
+        return None
+    scale = np.sqrt(np.where(present, share, 1))[:-1]
+    gram = rest[:-1, :-1] / np.outer(scale, scale)
+    return Problem(predictors, int(n), rest[-1, :-1] / scale * size[-1] / n**0.5, gram.__getitem__)
+
+
+def lag_rows(values: np.ndarray, lags: Sequence[int]) -> np.ndarray:
+    """One series at several lags, as (lags, T)."""
+    return np.array([lagged(values, lag) for lag in lags]).reshape(len(lags), len(values))

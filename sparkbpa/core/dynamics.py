@@ -1,0 +1,138 @@
+"""What a target's own history says about its season, trend and memory."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from sparkbpa.core.design import Design, Pool, lag_rows
+from sparkbpa.core.series import basis, residuals, rms, standardised
+
+MAX_ORDER = 4  # of the prewhitening filter
+MAX_HARMONICS = 6  # of each period
+UNIT_ROOT = -2.86  # the 5% point of the Dickey-Fuller statistic
+
+
+def calendar_periods(steps_per_year: float | None) -> tuple[float, ...]:
+    """The cycles to look for, in steps: day, week and year. Plain integers try the usual ones."""
+    if steps_per_year is None:
+        return (7, 12, 24, 52)
+    if 250 < steps_per_year < 265:  # business days
+        return (5, steps_per_year)
+    day = steps_per_year / 365.25
+    short = [round(steps) for steps in (day, 7 * day) if abs(steps - round(steps)) < 0.01 * steps]
+    return tuple(period for period in (*short, steps_per_year) if period >= 2)
+
+
+def harmonics(n_times: int, period: float, count: int) -> np.ndarray:
+    angles = np.outer(np.arange(1, count + 1), np.arange(n_times)) * 2 * np.pi / period
+    return np.vstack([np.cos(angles), np.sin(angles[: int(np.ceil(period / 2)) - 1])])
+
+
+def with_controls(design: Design, more: np.ndarray) -> Design:
+    return replace(design, controls=np.vstack([design.controls, more]))
+
+
+def adjusted(design: Design) -> np.ndarray:
+    """The target less its controls, on the whole grid; NaN off the usable rows."""
+    y = np.full(len(design.y), np.nan)
+    y[design.rows] = design.response(design.rows)
+    return y
+
+
+def penalised_misfit(design: Design) -> float:
+    """An information criterion for the controls, which allows for the target's memory.
+
+    A parameter costs 3, between AIC and BIC: a needless control costs a fit one row's worth,
+    while a missing one lets in every series that shares it.
+    """
+    memory = with_controls(design, lag_rows(design.y, (1, 2)))
+    rows = memory.rows
+    if len(rows) < 3 * (1 + len(memory.controls)):
+        return np.inf
+    spread = float(rms(memory.response(rows)))
+    return 2 * len(rows) * np.log(spread) + 3 * len(design.controls) if spread else np.inf
+
+
+def best_harmonics(design: Design, period: float, least: int) -> int:
+    """How many harmonics of the period to control for."""
+    most = max(1, min(MAX_HARMONICS, int(period // 2), len(design.rows) // 40))
+    trials = [with_controls(design, harmonics(len(design.y), period, k)) for k in range(most + 1)]
+    return least + int(np.argmin([penalised_misfit(trial) for trial in trials[least:]]))
+
+
+def autoregression(y: np.ndarray, least: int = 0) -> tuple[float, ...]:
+    """Least-squares coefficients of y on its own lags, with the order chosen by BIC."""
+    table = lag_rows(y, range(MAX_ORDER + 1))
+    table = table[:, np.isfinite(table).all(axis=0)]
+    n = table.shape[1]
+    if n < 5 * MAX_ORDER:
+        return ()
+    now, past = residuals(table[0]), residuals(table[1:])
+    fits = [np.linalg.lstsq(past[:k].T, now, rcond=None)[0] for k in range(least, MAX_ORDER + 1)]
+    spreads = [rms(now - coef @ past[: len(coef)]) + 1e-9 * rms(now) + 1e-300 for coef in fits]
+    return tuple(fits[np.argmin(2 * n * np.log(spreads) + np.log(n) * np.arange(len(fits)))])
+
+
+def looks_nonstationary(y: np.ndarray) -> bool:
+    """Whether an augmented Dickey-Fuller test fails to reject a unit root."""
+    table = lag_rows(y, range(4))
+    table = table[:, np.isfinite(table).all(axis=0)]
+    n = table.shape[1]
+    if n < 30:
+        return False
+    changes = table[:-1] - table[1:]
+    change, level = standardised(np.array([changes[0], table[1]]), basis(changes[1:]))
+    r = change @ level / n
+    return bool(r * np.sqrt((n - 4) / max(1 - r * r, 1e-12)) > UNIT_ROOT)
+
+
+def autocorrelations(values: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:
+    """At lags 1..most, of centred series that are observed on `rows` of the calendar."""
+    size = 1 << int(rows[-1] - rows[0] + most).bit_length()
+    spread = np.zeros((*values.shape[:-1], size))
+    spread[..., rows - rows[0]] = values
+    sums = np.fft.irfft(np.abs(np.fft.rfft(spread)) ** 2)[..., : most + 1]
+    return sums[..., 1:] / np.maximum(sums[..., :1], 1e-300)
+
+
+def evidence(design: Design, pool: Pool, p: int, steps: int = 10) -> float:
+    """How far the best predictors stand above what the best of p useless ones would show.
+
+    Forward selection on all rows. Each step's likelihood ratio is deflated by Bartlett's factor
+    for the memory that predictor and residual share, so filters are compared fairly.
+    """
+    rows = design.rows
+    z, y = standardised(design.columns(pool, rows), design.span(rows)), design.response(rows)
+    n, total = len(rows), 0.0
+    for _ in range(min(steps, len(z), n // 10)):
+        size = rms(z)
+        z *= ((size > 1e-5) / np.maximum(size, 1e-5))[:, None]
+        best = z[np.abs(z @ y).argmax()].copy()
+        rest = y - best * (best @ y) / n
+        if rms(rest) <= 1e-9 * rms(y):
+            return np.inf
+        memory = autocorrelations(np.array([best, rest]), rows, int(n**0.5)).prod(axis=0)
+        ratio = 2 * n * np.log(rms(y) / rms(rest)) / max(1.0, 1 + 2 * memory.sum())
+        total += max(0.0, ratio - 2 * np.log(p))
+        z, y = z - np.outer(z @ best / n, best), rest
+    return total
+
+
+def dependence(design: Design, sample: Pool, most: int) -> np.ndarray:
+    """At lags 1..most, the autocorrelation of target times candidate: what a fit adds up.
+
+    It is taken for the more persistent candidates, which are the likeliest to pass as stable.
+    """
+    rows, plain = design.rows, replace(design, lags=design.lags[:1], extras={})
+    some = dict(list(sample.items())[: max(8, min(200, 400_000 // len(rows)))])
+    columns = residuals(plain.columns(some, rows), design.span(rows))
+    candidates = np.quantile(autocorrelations(columns, rows, most), 0.9, axis=0)
+    return autocorrelations(design.response(rows), rows, most) * candidates
+
+
+def first_below(values: Sequence[float] | np.ndarray, level: float) -> int:
+    """The first position at which the values are under the level, or their number."""
+    return next((at for at, value in enumerate(values) if value < level), len(values))

@@ -1,0 +1,149 @@
+"""Penalised least squares as a function of lambda, with exact zeros.
+
+Stability scores count zeros, and coordinate descent is slowest to settle them where search data
+lives: among near-copies. It also shares a coefficient between exact copies. Hence these solvers.
+"""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from sparkbpa.core.design import Problem
+
+
+class Path(Protocol):
+    top: float  # the smallest lambda that selects nothing
+
+    def at(self, lam: float) -> np.ndarray: ...
+
+
+class LassoPath:
+    """Penalty lam |b|_1 + (ridge / 2) |b|^2, by homotopy, followed only as far as it is asked.
+
+    Between two knots the active coefficients are `ols - lam * slope`. Without a ridge, the first
+    of several identical columns stands for them all.
+    """
+
+    def __init__(self, problem: Problem, ridge: float = 0.0) -> None:
+        self.problem, self.ridge = problem, ridge
+        self.top = float(np.abs(problem.corr).max(initial=0))
+        self._active: list[int] = []
+        self._signs: list[float] = []
+        self._gram: list[np.ndarray] = []
+        self._free = np.ones(len(problem.corr), dtype=bool)
+        self._knot = self.top
+        self._segments: list[tuple[float, list[int], np.ndarray, np.ndarray]] = []
+
+    def at(self, lam: float) -> np.ndarray:
+        coef = np.zeros(len(self._free))
+        if lam >= self.top:
+            return coef
+        while self._knot > lam:
+            self._extend()
+        _, active, ols, slope = next(part for part in self._segments if part[0] <= lam)
+        coef[active] = ols - lam * slope
+        coef[np.abs(coef) < 1e-11 * self.top] = 0  # a column that enters at this very lambda
+        return coef
+
+    def _extend(self) -> None:
+        """Record the segment below the current knot, and move to the knot that ends it."""
+        if len(self._segments) > 200 + 50 * min(len(self._free), self.problem.n):
+            raise RuntimeError("The lasso path cycles between tied predictors.")
+        active, corr = self._active, self.problem.corr
+        gram = np.array(self._gram).reshape(len(active), len(corr))
+        solved = np.linalg.solve(gram[:, active], np.array([corr[active], self._signs]).T)
+        ols, slope = solved.T
+        explained, tilt = solved.T @ gram
+        rest = corr - explained  # the gradient is rest + lam * tilt
+        size, sign = np.abs(rest), np.sign(rest)
+        # A column in the span of the active ones has no rest, and must not enter.
+        able = self._free & (size > 1e-6 * self._knot)
+        enters = np.where(able, size / np.maximum(1 - sign * tilt, size / self._knot + 1e-300), 0)
+        crossing = ols * self._signs < -1e-11 * self.top
+        leaves = np.divide(ols, slope, out=np.zeros(len(active)), where=crossing)
+        enter, leave = enters.max(initial=0), leaves.max(initial=0)
+        self._knot = min(self._knot, max(enter, leave))
+        self._segments.append((self._knot, active.copy(), ols, slope))
+        if leave > 0 and leave >= self._knot * (1 - 1e-12):
+            place = int(leaves.argmax())
+            self._free[active.pop(place)] = True
+            del self._signs[place], self._gram[place]
+        elif enter > 0:
+            self._enter(int((enters >= enter * (1 - 1e-10)).argmax()), sign)
+
+    def _enter(self, column: int, sign: np.ndarray) -> None:
+        row = self.problem.gram(column).copy()
+        if not self.ridge:
+            near = np.flatnonzero(self._free & (np.abs(np.abs(row) / row[column] - 1) < 1e-5))
+            if len(near) > 1:
+                squares = self.problem.gram(near)[:, near].diagonal()
+                twins = near[row[near] ** 2 > (1 - 1e-11) * row[column] * squares]
+                self._free[twins] = False
+                column = int(twins[0])
+                row = self.problem.gram(column).copy()
+        row[column] += self.ridge
+        self._free[column] = False
+        self._active.append(column)
+        self._signs.append(sign[column])
+        self._gram.append(row)
+
+
+class GroupPath:
+    """Penalty lam * sum over series of sqrt(its number of lags) * |its coefficients|_2.
+
+    The solution is b = H (I + G H)^-1 c, where H is diagonal with one weight h >= 0 per series.
+    The best weights minimise a smooth convex function, so a bounded solver gives exact zeros.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        _, self._group = np.unique([name for name, _ in problem.predictors], return_inverse=True)
+        self._sizes = np.bincount(self._group)
+        self._weights = np.zeros(len(self._sizes))
+        self.top = float(self._pull(problem.corr).max(initial=0))
+
+    def _pull(self, gradient: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.bincount(self._group, gradient**2) / self._sizes)
+
+    def at(self, lam: float) -> np.ndarray:
+        coef = np.zeros(len(self._group))
+        if lam >= self.top:
+            return coef
+        tried = self._weights > 0
+        while True:
+            if tried.any():
+                coef = self._solve(tried, lam)
+            pull = self._pull(self.problem.gradient(coef)) * ~tried
+            if pull.max() <= lam * (1 + 1e-5):
+                return coef
+            tried[(pull >= pull.max() * (1 - 1e-6)).argmax()] = True  # one at a time: copies stay out
+
+    def _solve(self, tried: np.ndarray, lam: float) -> np.ndarray:
+        from scipy.optimize import minimize
+
+        columns = np.flatnonzero(tried[self._group])
+        _, group = np.unique(self._group[columns], return_inverse=True)
+        gram, corr = self.problem.gram(columns)[:, columns], self.problem.corr[columns] / lam
+        sizes, identity = self._sizes[tried], np.eye(len(columns))
+
+        def gradient(weights: np.ndarray) -> np.ndarray:
+            return np.linalg.solve(identity + gram * weights[group], corr)
+
+        def objective(weights: np.ndarray) -> tuple[float, np.ndarray]:
+            u = gradient(weights)
+            return sizes @ weights - corr @ (weights[group] * u), sizes - np.bincount(group, u**2)
+
+        weights = minimize(
+            objective,
+            self._weights[tried],
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(0, None)] * len(sizes),
+            options={"ftol": 0, "gtol": 1e-7, "maxcor": 30},
+        ).x
+        self._weights[tried] = weights
+        coef = np.zeros(len(self._group))
+        coef[columns] = lam * weights[group] * gradient(weights)
+        return coef

@@ -1,0 +1,159 @@
+"""The base selectors: each turns one fit's problem into coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from sparkbpa.core.design import Problem
+from sparkbpa.core.paths import GroupPath, LassoPath, Path
+from sparkbpa.errors import InputError
+
+
+@dataclass(frozen=True)
+class Aim:
+    """How much a fit should select."""
+
+    q: int
+    p: int
+    lam: float | None = None  # use this lambda, whatever it selects
+    refine: bool = True  # go on between grid points until q are selected
+
+
+class Choice(NamedTuple):
+    coef: np.ndarray
+    lam: float
+    # Solutions (coef, lambda) that the choice rests on: each must hold against all predictors.
+    claims: list[tuple[np.ndarray, float]]
+
+
+class Selector(Protocol):
+    def __call__(self, problem: Problem, aim: Aim) -> Choice: ...
+
+
+def grid(top: float, n: int, p: int) -> np.ndarray:
+    """glmnet's lambdas."""
+    return top * (0.01 if n < p else 1e-4) ** (np.arange(100) / 99)
+
+
+def walk(path: Path, n: int, aim: Aim) -> Choice:
+    """Descend glmnet's grid, and keep the last lambda before more than q predictors are active."""
+    if aim.lam is not None:
+        coef = path.at(aim.lam)
+        return Choice(coef, aim.lam, [(coef, aim.lam)])
+    coef, lam = path.at(path.top), path.top
+    for lower in grid(path.top, n, aim.p)[1:]:
+        trial = path.at(lower)
+        if np.count_nonzero(trial) > aim.q:
+            break
+        coef, lam = trial, lower
+    else:
+        return Choice(coef, lam, [(coef, lam)])
+    if not aim.refine:
+        return Choice(coef, lam, [(coef, lam), (trial, lower)])
+    for _ in range(10):
+        if np.count_nonzero(coef) == aim.q:
+            break
+        middle = lam * (lower / lam) ** 0.5
+        trial = path.at(middle)
+        if np.count_nonzero(trial) > aim.q:
+            lower = middle
+        else:
+            coef, lam = trial, middle
+    return Choice(coef, lam, [(coef, lam)])
+
+
+@dataclass(frozen=True)
+class Lasso:
+    """The lasso or, with a ridge, the elastic net."""
+
+    ridge: float = 0.0
+
+    def __call__(self, problem: Problem, aim: Aim) -> Choice:
+        return walk(LassoPath(problem, self.ridge), problem.n, aim)
+
+
+@dataclass(frozen=True)
+class GroupLasso:
+    """Takes all of a series' lags or none."""
+
+    def __call__(self, problem: Problem, aim: Aim) -> Choice:
+        return walk(GroupPath(problem), problem.n, aim)
+
+
+@dataclass(frozen=True)
+class Screen:
+    """A lasso that selects `factor` times too much, for a second stage to choose from."""
+
+    factor: int
+
+    def size(self, problem: Problem, aim: Aim) -> int:
+        return max(aim.q, min(self.factor * aim.q, problem.n // 2))
+
+    def __call__(self, problem: Problem, aim: Aim) -> Choice:
+        return Lasso()(problem, Aim(self.size(problem, aim), aim.p))
+
+
+@dataclass(frozen=True)
+class AdaptiveLasso:
+    """A lasso whose penalties are inverse to the coefficients of a first lasso of size 2q."""
+
+    screen: Screen = field(default=Screen(2), init=False)
+
+    def __call__(self, problem: Problem, aim: Aim) -> Choice:
+        first = self.screen(problem, aim)
+        keep = np.flatnonzero(first.coef)
+        weights = np.abs(first.coef[keep]) / np.abs(first.coef).max(initial=0)
+        second = Lasso()(problem.only(keep, weights), aim)
+        coef = np.zeros_like(first.coef)
+        coef[keep] = second.coef * weights
+        return Choice(coef, second.lam, first.claims)
+
+
+@dataclass(frozen=True)
+class Custom:
+    """A function `(X, y, q)` or a scikit-learn estimator, on what a lasso of size 5q keeps."""
+
+    choose: Callable[[np.ndarray, np.ndarray, int], Any] | Any
+    screen: Screen = field(default=Screen(5), init=False)
+
+    def __call__(self, problem: Problem, aim: Aim) -> Choice:
+        assert problem.data is not None
+        z, y = problem.data
+        first = self.screen(problem, aim)
+        few = aim.p <= self.screen.size(problem, aim)
+        keep = np.flatnonzero(z.any(axis=1) if few else first.coef)
+        coef = np.zeros(len(z))
+        if len(keep) and y.any():
+            weight = np.abs(self._weights(z[keep].T, y / y.std(), min(aim.q, len(keep))))
+            chosen = keep[np.argsort(-weight, kind="stable")[: min(aim.q, np.count_nonzero(weight))]]
+            coef[chosen] = np.linalg.lstsq(z[chosen].T, y, rcond=None)[0]
+        return Choice(coef, np.nan, first.claims)
+
+    def _weights(self, x: np.ndarray, y: np.ndarray, q: int) -> np.ndarray:
+        answer = np.asarray(self._fit(x, y) if hasattr(self.choose, "fit") else self.choose(x, y, q))
+        answer, width = answer.ravel(), x.shape[1]
+        if answer.dtype.kind in "bf" and len(answer) == width:
+            return np.nan_to_num(answer.astype(float))
+        if not len(answer) or (answer.dtype.kind in "iu" and np.isin(answer, range(width)).all()):
+            weights = np.zeros(width)
+            weights[answer.astype(int)] = np.arange(len(answer), 0, -1)
+            return weights
+        raise InputError(
+            "A selector function must return column numbers, or one float or bool for each of "
+            f"X's {width} columns; an estimator needs get_support, coef_ or feature_importances_."
+        )
+
+    def _fit(self, x: np.ndarray, y: np.ndarray) -> Any:
+        from sklearn.base import clone
+
+        model = clone(self.choose)
+        settings = model.get_params()
+        unseeded = [k for k in settings if k.endswith("random_state") and settings[k] is None]
+        model.set_params(**dict.fromkeys(unseeded, 0)).fit(x, y)
+        if hasattr(model, "get_support"):
+            return model.get_support()
+        return getattr(model, "coef_", getattr(model, "feature_importances_", None))

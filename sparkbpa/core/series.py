@@ -1,0 +1,122 @@
+"""From series as read to series as used: transform, fill, filter, standardise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from sparkbpa.core.panel import Tile
+
+
+class Transform(NamedTuple):
+    forward: Callable[[np.ndarray], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
+
+
+TRANSFORMS = {
+    "none": Transform(np.asarray, np.asarray),
+    "log": Transform(np.log, np.exp),
+    "log1p": Transform(np.log1p, np.expm1),
+    "sqrt": Transform(np.sqrt, lambda root: np.maximum(root, 0) ** 2),
+}
+CONSTANT = "constant"
+SPARSE = "observed on under half of the usable steps"
+UNDEFINED = "has values for which the transform is undefined"
+
+
+def transformed(values: np.ndarray, name: str) -> np.ndarray:
+    """The transform, with NaN or an infinity wherever it is undefined."""
+    with np.errstate(all="ignore"):
+        return TRANSFORMS[name].forward(values)
+
+
+def fill(values: np.ndarray) -> np.ndarray:
+    """Carry each row's last observation forward; steps before its first take the first."""
+    seen = np.isfinite(values)
+    steps = np.where(seen, np.arange(values.shape[-1]), seen.argmax(axis=-1)[..., None])
+    return np.take_along_axis(values, np.maximum.accumulate(steps, axis=-1), axis=-1)
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """What every pass does to a tile first. Nothing after the last usable step is ever read."""
+
+    transform: str
+    usable: np.ndarray  # the steps with a target, ascending
+
+    def __call__(self, tile: Tile) -> tuple[Tile, dict[str, str]]:
+        """The series that can be used, and why the others cannot."""
+        raw = tile.values[:, : self.usable[-1] + 1]
+        values = transformed(raw, self.transform)
+        with np.errstate(all="ignore"):
+            holed = np.flatnonzero(~np.isfinite(values @ np.ones(raw.shape[1], raw.dtype)))
+        if not len(holed):
+            return Tile(tile.ids, values), {}
+        seen = np.isfinite(raw[holed])
+        sparse = holed[2 * seen[:, self.usable].sum(axis=1) < len(self.usable)]
+        undefined = holed[(seen & ~np.isfinite(values[holed])).any(axis=1)]
+        values = values.copy()
+        values[holed] = fill(values[holed])
+        keep = np.delete(np.arange(len(raw)), np.concatenate([sparse, undefined]))
+        reasons = dict.fromkeys(tile.ids[sparse], SPARSE)
+        reasons |= dict.fromkeys(tile.ids[undefined], UNDEFINED)
+        return Tile(tile.ids[keep], values[keep]), reasons
+
+
+def shifted(values: np.ndarray) -> np.ndarray:
+    """Each row less one of its own typical values.
+
+    That removes a large level as a mean would, but a spike does not move it, and the zeros of a
+    mostly-zero series stay exact zeros.
+    """
+    spots = np.linspace(0, values.shape[-1] - 1, 7).astype(int)
+    return values - np.sort(values[..., spots], axis=-1)[..., 3:4]
+
+
+def lagged(values: np.ndarray, lag: int) -> np.ndarray:
+    """The value `lag` steps earlier, along the last axis; NaN where there is none."""
+    out = np.full(values.shape, np.nan)
+    out[..., lag:] = values[..., : max(0, values.shape[-1] - lag)]
+    return out
+
+
+def filtered(values: np.ndarray, filter: tuple[float, ...]) -> np.ndarray:
+    """x[t] - sum(filter[k-1] x[t-k]) along the last axis. The first len(filter) steps are void."""
+    if not filter:
+        return values
+    out = values.copy()
+    for lag, weight in enumerate(filter, 1):
+        out[..., lag:] -= weight * values[..., :-lag]
+    return out
+
+
+def basis(controls: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the constant and the controls, which are (k, n)."""
+    n = controls.shape[1]
+    _, size, directions = np.linalg.svd(standardised(controls), full_matrices=False)
+    return np.vstack([np.full(n, n**-0.5), directions[size > 1e-7 * n**0.5]])
+
+
+def residuals(values: np.ndarray, span: np.ndarray | None = None) -> np.ndarray:
+    """Centred rows with the orthonormal rows of `span` projected out; exactly zero if within it."""
+    centred = shifted(np.asarray(values, dtype=float))
+    centred -= centred.mean(axis=-1, keepdims=True)
+    if span is None or len(span) == 1:
+        return centred
+    rest = centred - (centred @ span.T) @ span
+    return rest * (rms(rest) > 1e-6 * rms(centred))[..., None]
+
+
+def standardised(values: np.ndarray, span: np.ndarray | None = None) -> np.ndarray:
+    """`residuals` at unit population variance."""
+    rest = residuals(values, span)
+    scale = rms(rest)[..., None]
+    rest /= np.where(scale > 0, scale, 1)
+    return rest
+
+
+def rms(values: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.einsum("...i,...i->...", values, values) / values.shape[-1])

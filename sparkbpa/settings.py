@@ -1,0 +1,145 @@
+"""The options of the method. None means that the preset, or else the data, decides."""
+
+from __future__ import annotations
+
+import importlib
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+from sparkbpa.core.selectors import AdaptiveLasso, Custom, GroupLasso, Lasso, Selector
+from sparkbpa.errors import InputError
+from sparkbpa.options import flag, option, suggest
+
+Switch = Literal["auto", "on", "off"]
+SELECTORS = ("lasso", "elastic-net", "adaptive-lasso", "group-lasso")
+PRESETS: dict[str, dict[str, Any]] = {
+    "default": {
+        "lambda_rule": "per-fit",
+        "assumption": "r-concave",
+        "random_offset": True,
+        "penalize_target_lags": False,
+        "prewhiten": "auto",
+        "season": "auto",
+        "trend": "auto",
+        "cluster": True,
+    },
+    "paper": {
+        "lambda_rule": "shared",
+        "assumption": "unimodal",
+        "random_offset": False,
+        "penalize_target_lags": True,
+        "prewhiten": "off",
+        "season": "off",
+        "trend": "off",
+        "cluster": False,
+    },
+}
+
+
+@dataclass(frozen=True)
+class Threshold:
+    """Threshold and error budget."""
+
+    phi: float | None = option(None, "the score that makes a predictor stable")
+    max_false: float | None = option(None, "expected false selections to allow (default: 1)")
+    max_false_share: float | None = option(None, "that budget as a share of p: the paper's l")
+    score: Literal["bpa", "sbs"] | None = option(
+        None, "share of fits (bpa, the default), or of pairs in which both halves agree"
+    )
+    assumption: Literal["none", "unimodal", "r-concave"] | None = option(
+        None, "what the bound assumes of the scores of noise (default: r-concave)"
+    )
+
+    def __post_init__(self) -> None:
+        for name, most in (("phi", 1), ("max_false", float("inf")), ("max_false_share", 1)):
+            value = getattr(self, name)
+            if value is not None and not 0 < value <= most:
+                limit = " and at most 1" if most == 1 else ""
+                raise InputError(f"{flag(name)} takes a number above 0{limit}, not {value:g}.")
+        if self.max_false is not None and self.max_false_share is not None:
+            raise InputError("--max-false and --max-false-share say the same thing: give one.")
+
+    def budget(self, p: int) -> float | None:
+        return self.max_false_share * p if self.max_false_share else self.max_false
+
+
+@dataclass(frozen=True)
+class Method(Threshold):
+    """Method."""
+
+    q: int | None = option(None, "predictors that each fit selects (default: up to 20)", least=1)
+    preset: Literal["default", "paper"] = option("default", "paper is Algorithm 1 as published")
+    lags: tuple[int, ...] = option((), "lags of the candidates, such as 0,1 (default: 0)", least=0)
+    target_lags: int | None = option(
+        None, "use the target's own last N values (default: 0; 1 with several targets)", least=0
+    )
+    penalize_target_lags: bool | None = option(None, "make those lags compete, not controls")
+    transform: Literal["none", "log", "log1p", "sqrt"] = option(
+        "none", "applied to the target and every candidate"
+    )
+    difference: bool = option(False, "select on changes from one step to the next")
+    prewhiten: Switch | None = option(None, "filter all series alike (default: auto)")
+    season: Switch | None = option(None, "control for the target's season (default: auto)")
+    period: tuple[float, ...] = option((), "steps in a season (default: by the calendar)", least=2)
+    trend: Switch | None = option(None, "control for a linear trend (default: auto)")
+    cluster: bool | None = option(None, "score near-copies as one (default: yes)")
+    pairs: int = option(50, "B, the number of draws", least=1)
+    groups: int = option(2, "disjoint groups of blocks in a draw: the d of d-BPA", least=2)
+    block_length: int | None = option(None, "steps in a block (default: from the data)", least=1)
+    gap: int | None = option(None, "unused steps between blocks (default: from the data)", least=0)
+    random_offset: bool | None = option(None, "start each pair's blocks at random (default: yes)")
+    seed: int = option(0, "seed of the draws", least=0)
+    selector: Any = option("lasso", f"{', '.join(SELECTORS)}, or your own as module:name")
+    ridge: float = option(0.5, "the elastic net's ridge penalty, on standardised data", least=0)
+    lambda_rule: Literal["shared", "per-fit"] | None = option(
+        None, "one lambda from all rows, or each fit its own (default: per-fit)"
+    )
+    null_runs: int = option(0, "also run N times with the target shifted in time", least=0)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.q and self.phi and self.budget(1):
+            raise InputError("Any two of --q, --phi and --max-false give the third: drop one.")
+        if self.difference and self.prewhiten == "on":
+            raise InputError("--difference is a filter of its own: drop it or --prewhiten on.")
+        if isinstance(self.base_selector(), Custom) and self.lambda_rule == "shared":
+            raise InputError("Your own selector has no lambda to share. Use --lambda-rule per-fit.")
+
+    def completed(self, n_targets: int, horizon: int = 0) -> Method:
+        """With the preset's values wherever the user gave none."""
+        values = PRESETS[self.preset] | {
+            "score": "bpa",
+            "target_lags": int(n_targets > 1),
+            "phi": 0.8 if self.preset == "paper" and not (self.q and self.budget(1)) else None,
+        }
+        missing = {key: value for key, value in values.items() if getattr(self, key) is None}
+        return replace(self, lags=tuple(sorted(set(self.lags))) or (horizon,), **missing)
+
+    def base_selector(self) -> Selector:
+        own = self.selector
+        if isinstance(own, str):
+            if own in SELECTORS:
+                built = (Lasso(), Lasso(self.ridge), AdaptiveLasso(), GroupLasso())
+                return built[SELECTORS.index(own)]
+            own = _imported(own)
+        if isinstance(own, type):
+            own = own()
+        if not (callable(own) or hasattr(own, "fit")):
+            raise InputError(f"The selector {self.selector!r} must be a function or an estimator.")
+        return Custom(own)
+
+
+def _imported(path: str) -> Any:
+    module, _, name = path.partition(":")
+    if not (module and name):
+        raise InputError(
+            f"--selector takes {', '.join(SELECTORS)} or module:name, not {path!r}."
+            + suggest(path, SELECTORS)
+        )
+    try:
+        return getattr(importlib.import_module(module), name)
+    except (ImportError, AttributeError) as error:
+        raise InputError(
+            f"Cannot load the selector {path!r}: {error}. Put its module on PYTHONPATH, "
+            "or ship it with --py-files."
+        ) from None
