@@ -1,0 +1,6 @@
+#!/usr/bin/env bash
+# Usage: scripts/submit.sh [spark-submit options --] [--job select|nowcast] JOB-OPTIONS
+set -euo pipefail
+# shellcheck source=scripts/venv.sh
+source "$(dirname -- "${BASH_SOURCE[0]}")/venv.sh"
+exec "$venv/bin/python" "$root/scripts/launch.py" "$@"

@@ -1,0 +1,44 @@
+# shellcheck shell=bash
+# Sourced by submit.sh and test.sh: sets $root and $venv, and makes .venv match constraints.txt.
+
+root=$(CDPATH='' cd -- "$(dirname -- "${BASH_SOURCE[0]}")/.." && pwd -P)
+venv=$root/.venv
+
+venv_is_ready() {
+  [[ -x $venv/bin/python ]] && cmp -s "$root/constraints.txt" "$venv/constraints.txt"
+}
+
+find_python() {
+  local check='import ensurepip, sys; sys.exit(sys.version_info < (3, 11))' name
+  for name in python3 python3.13 python3.12 python3.11; do
+    if "$name" -c "$check" 2>/dev/null; then
+      echo "$name"
+      return
+    fi
+  done
+  echo "Python 3.11 or later is needed, with venv: apt-get install python3 python3-venv" >&2
+  exit 2
+}
+
+install_venv() (
+  python=$(find_python) || exit
+  exec 9<"$root/scripts/venv.sh" # concurrent first runs queue here; a kill frees the lock
+  "$python" -c 'import fcntl; fcntl.flock(9, fcntl.LOCK_EX)'
+  venv_is_ready && exit
+  echo "Installing into $venv. This happens once and takes a few minutes." >&2
+  if [[ ! -x $venv/bin/python || -e $venv/unfinished ]]; then
+    mkdir -p "$venv"
+    touch "$venv/unfinished" # an interrupted pip leaves half-packages that it takes for whole
+    rm -rf "${venv:?}"/{bin,lib,lib64}
+    "$python" -m venv "$venv"
+  fi
+  touch "$venv/unfinished"
+  "$venv/bin/python" -m pip install --quiet --disable-pip-version-check \
+    --constraint "$root/constraints.txt" --editable "${root}[dev]" >&2
+  rm "$venv/unfinished"
+  cp "$root/constraints.txt" "$venv/constraints.txt"
+)
+
+if ! venv_is_ready; then
+  install_venv
+fi

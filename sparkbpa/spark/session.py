@@ -1,0 +1,132 @@
+"""The Spark session of the jobs and the command."""
+
+from __future__ import annotations
+
+import atexit
+import os
+import shutil
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sparkbpa.errors import InputError
+
+if TYPE_CHECKING:
+    from pyspark.sql import SparkSession
+
+PACKAGE = Path(__file__).parents[1]
+INSTALL_JAVA = (
+    "Spark needs Java 17 or later. Install it, with `apt-get install openjdk-17-jre-headless` or "
+    "`brew install openjdk@17`, or point JAVA_HOME at it."
+)
+
+
+def session() -> SparkSession:
+    """The caller's session untouched; else spark-submit's, Spark Connect's or a new local one."""
+    from pyspark.sql import SparkSession
+
+    if (active := SparkSession.getActiveSession()) is not None:
+        return active
+    if remote := os.environ.get("SPARK_REMOTE"):
+        return _connect(remote)
+    if "PYSPARK_GATEWAY_PORT" in os.environ:
+        return _join_submitted()
+    return _start_local()
+
+
+def local_settings() -> dict[str, str]:
+    """Spark settings for one machine, shared with scripts/submit.sh."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cores = cores or 1
+    memory_mb = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") >> 20
+    return {
+        "spark.master": "local[*]",
+        # The heap only buffers shuffles and batches. The arithmetic is in Python, outside it.
+        "spark.driver.memory": f"{max(1024, min(memory_mb // 4, 1536 + 512 * cores))}m",
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.bindAddress": "127.0.0.1",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.shuffle.partitions": str(4 * cores),
+    }
+
+
+def local_java_options() -> list[str]:
+    """JVM flags for one machine: quiet, and with a collector that needs little time or memory."""
+    logging = (PACKAGE / "spark" / "log4j2.properties").as_uri()
+    return [f"-Dlog4j2.configurationFile={logging}", "-XX:+UseParallelGC", "-XX:-UsePerfData"]
+
+
+def zip_package(folder: Path) -> Path:
+    """Zip sparkbpa for executors that lack it. The name follows the content, as Spark caches it."""
+    import hashlib
+    import tempfile
+    import zipfile
+
+    paths = sorted(p for p in PACKAGE.rglob("*") if p.is_file() and "__pycache__" not in p.parts)
+    files = {
+        f"sparkbpa/{path.relative_to(PACKAGE).as_posix()}": path.read_bytes() for path in paths
+    }
+    target = folder / f"sparkbpa-{hashlib.sha256(repr(files).encode()).hexdigest()[:12]}.zip"
+    if not target.exists():
+        with tempfile.TemporaryDirectory(dir=folder) as scratch:
+            with zipfile.ZipFile(draft := Path(scratch, "draft"), "w") as archive:
+                for name, data in files.items():
+                    archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
+            draft.replace(target)
+    return target
+
+
+def _connect(remote: str) -> SparkSession:
+    from pyspark.sql import SparkSession
+
+    try:
+        spark = SparkSession.builder.remote(remote).getOrCreate()
+    except ImportError as error:
+        raise InputError(f"SPARK_REMOTE is set: install sparkbpa[connect]. {error}") from None
+    spark.addArtifacts(_shippable(), pyfile=True)
+    return spark
+
+
+def _join_submitted() -> SparkSession:
+    from pyspark import SparkConf, SparkContext
+    from pyspark.sql import SparkSession
+
+    SparkContext._ensure_initialized()  # or SparkConf would not see what spark-submit was given
+    conf = SparkConf()
+    conf.setIfMissing("spark.ui.showConsoleProgress", "false")
+    if "log4j" not in os.environ.get("SPARK_SUBMIT_OPTS", ""):
+        conf.setIfMissing("spark.log.level", "ERROR")
+    spark = SparkSession.builder.config(conf=conf).getOrCreate()
+    if PACKAGE.is_dir() and "SPARKBPA_PYTHON" not in os.environ:  # neither shipped nor shared
+        spark.sparkContext.addPyFile(_shippable())
+    return spark
+
+
+def _start_local() -> SparkSession:
+    from pyspark import SparkConf
+    from pyspark.errors import PySparkRuntimeError
+    from pyspark.sql import SparkSession
+
+    home = os.environ.get("JAVA_HOME")
+    if not shutil.which(os.path.join(home, "bin", "java") if home else "java"):
+        raise InputError(INSTALL_JAVA)
+    os.environ["PYSPARK_PYTHON"] = sys.executable
+    os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
+    conf = SparkConf().setAppName("sparkbpa").setAll([*local_settings().items()])
+    conf.set("spark.driver.extraJavaOptions", " ".join(local_java_options()))
+    try:
+        return SparkSession.builder.config(conf=conf).getOrCreate()
+    except PySparkRuntimeError as error:
+        raise InputError(f"Spark did not start: {error} {INSTALL_JAVA}") from None
+
+
+def _shippable() -> str:
+    """The package as one file, which lasts as long as this process."""
+    import tempfile
+
+    if not PACKAGE.is_dir():  # imported from a zip already
+        return str(PACKAGE.parent)
+    folder = tempfile.mkdtemp(prefix="sparkbpa-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return str(zip_package(Path(folder)))
