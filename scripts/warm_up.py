@@ -10,6 +10,8 @@ with tempfile.TemporaryDirectory() as folder:
     rows.write.parquet(f"file:{folder}/rows")
     rows = spark.read.parquet(f"file:{folder}/rows")
     packed = rows.groupBy("id").agg({"value": "collect_list"}).toDF("id", "values")
-    packed.repartition(2, "id").sortWithinPartitions("id").mapInArrow(iter, packed.schema).collect()
-    spark.range(0, 2, 1, 2).mapInPandas(iter, "id long").collect()
+    packed.repartition(2, "id").sortWithinPartitions("id").mapInArrow(
+        lambda b: b, packed.schema
+    ).collect()
+    spark.range(0, 2, 1, 2).mapInPandas(lambda b: b, "id long").collect()
     spark.createDataFrame(rows.toPandas()).groupBy("id").sum().collect()
