@@ -1,0 +1,238 @@
+"""The packed layout: a row per series, with the time of its first value and an array."""
+
+from __future__ import annotations
+
+import tempfile
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkbpa.core.panel import Panel, Tile
+from sparkbpa.errors import InputError
+from sparkbpa.inputs.dates import parse_times
+from sparkbpa.inputs.grid import DAY, MAX_STEPS, Grid, Step, Times
+from sparkbpa.inputs.layouts import Layout
+from sparkbpa.inputs.local import series_names
+from sparkbpa.inputs.reading import Notes, Reading, listing
+from sparkbpa.inputs.records import MAX_CELLS, Cells, Placement, Records
+from sparkbpa.inputs.rows import BATCH_CELLS, Batches, FrameRows, ParquetRows, Rows
+from sparkbpa.inputs.tables import Table
+from sparkbpa.inputs.values import is_list
+
+HASHES_AT_ONCE = 1 << 20
+FRAME_CELLS = 1 << 25  # Spark 3.5 sends up to 10,000 rows at once, however long they are
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """The times that a packed table's series climb, and the rung on which each start lies."""
+
+    layout: Layout
+    times: Times
+    starts: pa.Array
+    rungs: np.ndarray
+
+    def first(self, batch: pa.RecordBatch | pa.Table) -> np.ndarray:
+        starts = batch[self.layout.time[0]]
+        return self.rungs[pc.index_in(starts, self.starts.cast(starts.type)).to_numpy()]
+
+    def tile(self, batch: pa.RecordBatch | pa.Table) -> Tile:
+        """A column for each of `times`. Series that line up are not copied."""
+        ids, width = series_names(self.layout.names(batch)), len(self.times.wall)
+        arrays = _arrays(batch, self.layout)
+        values = self.layout.numerals.read(arrays.flatten(), self.layout.values[0])
+        first, lengths = self.first(batch), _lengths(arrays)
+        if (late := first + lengths > width).any():
+            raise InputError(
+                f"Series {listing(ids[late])} end later than the file's footer implies. "
+                "Pad the shorter arrays with nulls, so that all series end together."
+            )
+        if (lengths == width).all():
+            return Tile(ids, values.reshape(-1, width))
+        dense = np.full((len(ids), width), np.nan, values.dtype)
+        rungs = np.arange(width)
+        dense[(rungs >= first[:, None]) & (rungs < (first + lengths)[:, None])] = values
+        return Tile(ids, dense)
+
+    def tiles(self, batches: Batches) -> Iterator[Tile]:
+        size = max(1, BATCH_CELLS // len(self.times.wall))
+        return (self.tile(b.slice(at, size)) for b in batches for at in range(0, len(b), size))
+
+
+@dataclass(frozen=True)
+class Packed:
+    """A packed table that stays with the executors."""
+
+    name: str
+    times: Times
+    count: int
+    ladder: Ladder
+    rows: Rows
+    layout: str = "packed"
+
+    def panel(self, placement: Placement) -> Panel:
+        ladder = self.ladder
+        return self.rows.panel(
+            ladder.layout.columns, lambda batches: map(placement.arrange, ladder.tiles(batches))
+        )
+
+
+def open_packed(
+    table: Table, layout: Layout, step: Step | None, reading: Reading, notes: Notes
+) -> Records | Packed:
+    """`step` is what the run expects, should the table not record its own."""
+    rows = table.rows
+    starts, counts = _count_starts(table, layout)
+    first = parse_times(starts, layout.time, reading)
+    if not first.known.all():
+        raise InputError(f"Some rows have no {layout.time[0]!r}. Fill it in or remove them.")
+    step = table.step or step or _assume_step(table.name, first, notes)
+    ladder = _ladder(layout, first, starts, step)
+    width = _width(table, ladder, counts)
+    if not 0 < width <= MAX_STEPS or (rows is None and width * counts.sum() > MAX_CELLS):
+        raise InputError(f"The arrays span {width:,} steps. Check the starts and the values.")
+    ladder = replace(ladder, times=_climb(ladder.times, width))
+    if rows is None:
+        _refuse_repeats(layout.names(table.data))
+        return Records(table.name, "packed", ladder.times, Cells.dense(ladder.tile(table.data)))
+    _check_ids(rows, layout, int(counts.sum()))
+    if isinstance(rows, FrameRows) and 10_000 * width > FRAME_CELLS < counts.sum() * width:
+        rows = FrameRows(rows.frame.repartition(int(counts.sum()) * width // FRAME_CELLS + 1))
+    return Packed(table.name, ladder.times, int(counts.sum()), ladder, rows)
+
+
+def _arrays(data: pa.Table | pa.RecordBatch, layout: Layout) -> pa.Array:
+    column = data[layout.values[0]]
+    if not is_list(column.type):
+        inner = pc.utf8_trim(column, "[]{} \n")
+        column = pc.split_pattern_regex(inner, r"\s*[,;]\s*|\s+")
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
+
+def _lengths(arrays: pa.Array) -> np.ndarray:
+    return pc.list_value_length(arrays).fill_null(0).to_numpy()
+
+
+def _count_starts(table: Table, layout: Layout) -> tuple[pa.Array, np.ndarray]:
+    """The distinct starts, and how many series have each."""
+    name, rows = layout.time[0], table.rows
+    if rows is None:
+        counted = pc.value_counts(table.data[name])
+        return counted.field("values"), counted.field("counts").to_numpy()
+    if isinstance(rows, ParquetRows):  # so small a column is not worth a Spark job
+        rows = replace(rows, spark=None)
+    return rows.tally([name], lambda batch: batch[name])
+
+
+def _assume_step(name: str, starts: Times, notes: Notes) -> Step:
+    if not starts.dated:
+        return Step("integer")
+    if len(starts.wall) > 1:
+        raise InputError("Packed series do not show their step. Give it, as in --step P7D.")
+    notes.warn(f"{name} does not show its step, so its times are taken as days. Set --step.")
+    return Step("clock", DAY)
+
+
+def _ladder(layout: Layout, first: Times, starts: pa.Array, step: Step) -> Ladder:
+    if first.dated == (step.unit == "integer"):
+        raise InputError(
+            f"The starts, {first.span()}, do not go with the step {step}. "
+            "Use dates in both the candidates and the target, or integers in both."
+        )
+    clock = first.on(utc=step.length < DAY)
+    earliest = clock.argmin()
+    rungs = Grid.around(clock[earliest], step).locate(clock)
+    if (
+        step.unit in ("clock", "integer")
+        and (odd := step.shift(clock[earliest], rungs) != clock).any()
+    ):
+        raise InputError(
+            f"Series start at {first.show(first.wall[earliest])} and at {first.show(first.wall[odd][0])}, "
+            f"which are not whole steps of {step} apart. Give their own step with --step."
+        )
+    offset = None if first.offset is None else first.offset[[earliest]]
+    return Ladder(layout, Times(first.wall[[earliest]], offset, first.dated, step), starts, rungs)
+
+
+def _climb(foot: Times, width: int) -> Times:
+    assert foot.step
+    offset = None if foot.offset is None else foot.offset.repeat(width)
+    return replace(foot, wall=foot.step.shift(foot.wall[0], np.arange(width)), offset=offset)
+
+
+def _width(table: Table, ladder: Ladder, counts: np.ndarray) -> int:
+    """The rungs up to the last value of any series."""
+    layout, rows = ladder.layout, table.rows
+
+    def ends(batch: Any) -> np.ndarray:
+        return ladder.first(batch) + _lengths(_arrays(batch, layout))
+
+    def latest(found: Iterable[int]) -> int:
+        return int(max(found, default=0))
+
+    seen = ends(table.data)
+    if rows is None:
+        return latest(seen)
+    if isinstance(rows, ParquetRows) and np.ptp(seen) == 0:
+        # The footers count the values. If they agree that all series end together, read none.
+        if rows.count(layout.values[0]) == counts @ (seen[0] - ladder.rungs):
+            return latest(seen)
+    panel = rows.panel(
+        [*layout.time, *layout.values], lambda bs: (ends(b).max(initial=0) for b in bs)
+    )
+    return panel.reduce(latest, latest)
+
+
+def _refuse_repeats(names: pa.Array | list[str]) -> None:
+    names = names if isinstance(names, list) else names.to_pylist()
+    if repeats := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(f"Several rows hold the series {listing(repeats)}. Keep one row for each.")
+
+
+def _check_ids(rows: Rows, layout: Layout, count: int) -> None:
+    if isinstance(rows, ParquetRows):
+        _check_hashes(lambda: map(layout.names, rows.batches(layout.ids)), count)
+    elif isinstance(rows, FrameRows):
+        ids = rows.select(layout.ids)
+        repeats = ids.groupBy(ids.columns).count().where("`count` > 1").take(3)
+        _refuse_repeats(["/".join(map(str, row[:-1])) for row in repeats] * 2)
+    else:
+        _refuse_repeats(layout.names(rows.collect(layout.ids)))
+
+
+def _check_hashes(read: Callable[[], Iterable[pa.Array]], count: int) -> None:
+    """Find equal ids in bounded memory, by sorting their hashes one file at a time."""
+    shares = count // HASHES_AT_ONCE + 1
+    with tempfile.TemporaryDirectory() as folder:
+        for names in read():
+            hashes = np.sort(hash_names(names))
+            edges = np.searchsorted(
+                hashes, np.arange(1, shares, dtype=np.uint64) * (2**64 // shares % 2**64)
+            )
+            for k, share in enumerate(np.split(hashes, edges)):
+                with Path(folder, str(k)).open("ab") as file:
+                    share.tofile(file)
+        for path in Path(folder).iterdir():
+            hashes = np.sort(np.fromfile(path, np.uint64))
+            if len(twice := hashes[1:][hashes[1:] == hashes[:-1]][:1000]):
+                suspects = (names.filter(np.isin(hash_names(names), twice)) for names in read())
+                _refuse_repeats(pa.concat_arrays(list(suspects)))
+
+
+def hash_names(names: pa.Array) -> np.ndarray:
+    """A 64-bit hash of each string, the same in every process."""
+    offsets = np.frombuffer(names.buffers()[1], np.int32, len(names) + 1, 4 * names.offset)
+    text = np.frombuffer(names.buffers()[2], np.uint8, offsets[-1])
+    at, lengths = offsets[:-1], np.diff(offsets)
+    hashes = lengths.astype(np.uint64)
+    shortest = lengths.min(initial=1 << 30)
+    for k in range(lengths.max(initial=0)):
+        live = slice(None) if k < shortest else np.flatnonzero(lengths > k)
+        hashes[live] = (hashes[live] ^ text[at[live] + k]) * np.uint64(0x9E3779B97F4A7C15)
+    return hashes

@@ -1,0 +1,180 @@
+"""Long tables on Spark. Rows cross the shuffle in a few large chunks, and NumPy does the rest."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkbpa.core.panel import Tile
+from sparkbpa.errors import InputError
+from sparkbpa.inputs.dates import parse_times, time_keys
+from sparkbpa.inputs.grid import Times
+from sparkbpa.inputs.layouts import Layout
+from sparkbpa.inputs.local import long_cells
+from sparkbpa.inputs.packed import hash_names
+from sparkbpa.inputs.reading import Notes, Reading, listing
+from sparkbpa.inputs.records import Cells, Placement
+from sparkbpa.inputs.rows import BATCH_CELLS, Batches, Rows
+from sparkbpa.inputs.tables import Table
+from sparkbpa.spark.panel import SparkPanel, task_slots
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame
+
+BUCKET_CELLS = 1 << 22  # rows of the long table that one task places at a time
+CHUNKS = "bucket int, data binary"
+
+
+@dataclass(frozen=True)
+class Long:
+    """A long table that stays with the executors."""
+
+    name: str
+    times: Times
+    keys: pa.Array  # the table's own spelling of `times`
+    plan: Layout
+    rows: Rows
+    size: int  # in rows
+    layout: str = "long"
+
+    @classmethod
+    def open(cls, table: Table, layout: Layout, reading: Reading, notes: Notes) -> Long:
+        assert table.rows
+        keys, counts = table.rows.tally(layout.time, lambda batch: time_keys(batch, layout.time))
+        times = parse_times(keys, layout.time, reading)
+        if not times.known.all():
+            skipped = f"{counts[~times.known].sum():,} rows that have no time were skipped"
+            notes.warn(
+                f"{table.name}: {skipped}: {listing(keys.filter(~times.known).to_pylist())}."
+            )
+        return cls(table.name, times, keys, layout, table.rows, int(counts.sum()))
+
+    def panel(self, placement: Placement) -> SparkPanel:
+        """Reshaped on the first pass, and kept for the later ones where the session allows."""
+        tiles = self.reshaped(placement).decode
+        frame = self.reshaped(placement).frame.mapInArrow(
+            lambda batches: _ship((0, piece) for piece in tiles(batches)), CHUNKS
+        )
+        with suppress(Exception):  # serverless sessions refuse, each in its own way
+            frame = frame.persist()
+        return SparkPanel(frame, lambda batches: (piece for _, piece in _unship(batches)))
+
+    def reshaped(self, placement: Placement) -> SparkPanel:
+        """For a single pass."""
+        frame, _ = self.shuffled(placement)
+        return SparkPanel(
+            frame, lambda batches: (t for _, ts in buckets(batches, placement) for t in ts)
+        )
+
+    def shuffled(self, placement: Placement, count: int | None = None) -> tuple[DataFrame, int]:
+        """Chunks of cells, with all those of a series in one of `count` buckets."""
+        layout, keys, inside = self.plan, self.keys, placement.inside
+
+        def cells(batches: Batches) -> Iterator[Cells]:
+            for batch in _gather(batches):
+                own = time_keys(batch, layout.time)
+                columns = pc.index_in(own, keys.cast(own.type)).to_numpy()
+                if not (kept := inside[columns]).all():
+                    batch, columns = batch.filter(kept), columns[kept]
+                if len(batch):
+                    yield long_cells(batch, layout, columns)
+
+        source = self.rows.panel(layout.columns, cells)
+        slots, decode = task_slots(source.frame.sparkSession), source.decode
+        shares = count or slots * (self.size * len(layout.values) // BUCKET_CELLS // slots + 1)
+        chunks = source.frame.mapInArrow(
+            lambda batches: _ship(c for part in decode(batches) for c in _deal(part, shares)),
+            CHUNKS,
+        )
+        tasks = min(shares, max(slots, self.size * len(layout.values) // BUCKET_CELLS))
+        return chunks.repartition(tasks, "bucket").sortWithinPartitions("bucket"), shares
+
+
+def buckets(batches: Batches, placement: Placement) -> Iterator[tuple[int, Iterator[Tile]]]:
+    for bucket, chunks in groupby(_unship(batches), key=lambda chunk: chunk[0]):
+        yield bucket, _tiles(Cells.join([cells for _, cells in chunks]), placement)
+
+
+def _tiles(cells: Cells, placement: Placement) -> Iterator[Tile]:
+    """A few series at a time, since sparse rows can fill far more cells than they are."""
+    size = max(1, 2 * BUCKET_CELLS // placement.grid.size)
+    owners = np.arange(len(cells.ids)) // size
+    for _, part in _split(cells, owners) if len(cells.ids) > size else [(0, cells)]:
+        yield from placement.scatter(part).split()
+
+
+def bucket_of(ids: np.ndarray, count: int) -> np.ndarray:
+    return (hash_names(pa.array(ids, pa.string())) >> np.uint64(33)).astype(np.int64) % count
+
+
+def _deal(cells: Cells, count: int) -> Iterator[tuple[int, Cells]]:
+    for bucket, part in _split(cells, bucket_of(cells.ids, count)):
+        yield bucket, replace(part, rows=_narrow(part.rows), columns=_narrow(part.columns))
+
+
+def _split(cells: Cells, owners: np.ndarray) -> Iterator[tuple[int, Cells]]:
+    """The cells of each owner, given the owner of each series."""
+    owners = _narrow(owners)  # so that the sorts are radix sorts
+    by_owner, order = (
+        np.argsort(owners, kind="stable"),
+        np.argsort(owners[cells.rows], kind="stable"),
+    )
+    series = np.r_[0, np.cumsum(np.bincount(owners))]
+    rank = np.empty(len(owners), np.int32)
+    rank[by_owner] = np.arange(len(owners)) - series[owners[by_owner]]
+    sizes = np.bincount(owners, np.bincount(cells.rows, minlength=len(owners))).astype(int)
+    for owner, (a, b) in enumerate(pairwise(np.r_[0, np.cumsum(sizes)])):
+        if a < b:
+            ids, own = cells.ids[by_owner[series[owner] : series[owner + 1]]], order[a:b]
+            yield owner, Cells(ids, rank[cells.rows[own]], cells.columns[own], cells.values[own])
+
+
+def _narrow(indices: np.ndarray) -> np.ndarray:
+    return indices.astype(np.min_scalar_type(indices.max()))
+
+
+def _gather(batches: Batches) -> Iterator[pa.Table]:
+    """Spark's batches are small, and each would make a chunk for every bucket."""
+    held: list[pa.RecordBatch] = []
+    size = 0
+    for batch in batches:
+        held.append(batch)
+        if (size := size + len(batch)) >= BATCH_CELLS:
+            yield pa.Table.from_batches(held)
+            held, size = [], 0
+    if size:
+        yield pa.Table.from_batches(held)
+
+
+def _ship(chunks: Iterable[tuple[int, Any]]) -> Batches:
+    """Bad input travels as a chunk too, to be raised where the chunks are read."""
+
+    def row(bucket: int, item: Any) -> pa.RecordBatch:
+        sink = pa.BufferOutputStream()
+        with pa.CompressedOutputStream(sink, "lz4") as stream:
+            stream.write(pickle.dumps(item, protocol=5))
+        columns = [pa.array([bucket], pa.int32()), pa.array([sink.getvalue().to_pybytes()])]
+        return pa.record_batch(columns, ["bucket", "data"])
+
+    try:
+        for bucket, item in chunks:
+            yield row(bucket, item)
+    except InputError as error:
+        yield row(-1, error)
+
+
+def _unship(batches: Batches) -> Iterator[tuple[int, Any]]:
+    for batch in batches:
+        for bucket, cell in zip(batch["bucket"].to_pylist(), batch["data"], strict=True):
+            item = pickle.loads(pa.input_stream(cell.as_buffer(), compression="lz4").read())
+            if isinstance(item, InputError):
+                raise item
+            yield bucket, item

@@ -1,0 +1,61 @@
+"""What the readers understood of some data, for `sparkbpa inspect`."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sparkbpa.inputs.assemble import open_sources, to_panel
+from sparkbpa.inputs.files import Session
+from sparkbpa.inputs.reading import Notes, Reading
+from sparkbpa.inputs.review import Review
+from sparkbpa.inputs.sources import find_step, lay_grid, stated_step
+
+SHOWN = 20
+
+
+def inspect(reading: Reading, spark: Session | None = None) -> dict[str, Any]:
+    """The candidates' layout, time grid and series, as JSON values."""
+    notes = Notes()
+    sources, aims, reading = open_sources(reading, spark, notes)
+    step = stated_step(reading) or find_step(aims or sources)
+    grid = lay_grid(sources, aims, step, reading, notes)
+    review = to_panel(sources, grid, reading, notes).reduce(Review.of, Review.merge)
+    review.report(notes, sources[0].layout == "long" and reading.absent is None)
+    times = grid.times()
+    return {
+        "layout": ", ".join(sorted({source.layout for source in sources})),
+        "n_series": review.count,
+        "n_times": grid.size,
+        "start": times.show(times.wall[0]),
+        "end": times.show(times.wall[-1]),
+        "step": str(step),
+        "n_missing": review.missing,
+        "series": review.means,
+        "left_out": notes.left_out,
+        "warnings": notes.warnings,
+    }
+
+
+def describe(found: dict[str, Any]) -> str:
+    """The result of `inspect`, for people."""
+    share = found["n_missing"] / max(1, found["n_series"] * found["n_times"])
+    lines = [
+        f"Layout   {found['layout']}",
+        f"Series   {found['n_series']:,}",
+        f"Times    {found['n_times']:,} steps of {found['step']}, {found['start']} to {found['end']}",
+        f"Missing  {found['n_missing']:,} values ({share:.1%})",
+    ]
+    means = {name: "no values" if m is None else f"{m:.6g}" for name, m in found["series"].items()}
+    lines += _section("Means", means, found["n_series"])
+    lines += _section("Left out", found["left_out"], len(found["left_out"]))
+    if found["warnings"]:
+        lines += ["", *(f"Warning: {warning}" for warning in found["warnings"])]
+    return "\n".join(lines)
+
+
+def _section(title: str, entries: dict[str, str], total: int) -> list[str]:
+    shown = list(entries.items())[:SHOWN]
+    width = max((len(name) for name, _ in shown), default=0)
+    lines = [f"  {name:{width}}  {text}" for name, text in shown]
+    lines += [f"  and {total - SHOWN:,} more"] * (total > SHOWN)
+    return ["", title, *lines] if lines else []
