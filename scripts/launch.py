@@ -43,6 +43,8 @@ def main(arguments: list[str]) -> None:
     given = given_settings(options)
     if remote := given.get("spark.remote"):
         os.environ["SPARK_REMOTE"] = remote
+    if os.environ.get("SPARK_REMOTE") and len(options) > (2 if remote else 0):
+        raise InputError("Spark Connect takes no spark-submit options. Set them on the server.")
     if os.environ.get("SPARK_REMOTE") or {"-h", "--help"} & {*job_options}:
         os.execv(sys.executable, [sys.executable, script, *job_options])  # no JVM is needed
     if re.fullmatch(r"local(\[.*\])?", given.get("spark.master", "local")):
