@@ -1,3 +1,51 @@
-"""Stability selection and nowcasting over millions of time series."""
+"""Stability selection and nowcasting over millions of time series. See docs/python.md."""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from sparkbpa.api import inspect, nowcast, pack, rethreshold, select
+    from sparkbpa.core.bounds import bound, min_block_length
+    from sparkbpa.errors import InputError
+    from sparkbpa.estimator import StabilitySelector
+    from sparkbpa.outputs.publish import load
+    from sparkbpa.result import Result
+    from sparkbpa.synthetic import search_panel
 
 __version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "Result",
+    "StabilitySelector",
+    "bound",
+    "inspect",
+    "load",
+    "min_block_length",
+    "nowcast",
+    "pack",
+    "rethreshold",
+    "search_panel",
+    "select",
+]
+_MODULES = {
+    "InputError": "errors",
+    "Result": "result",
+    "StabilitySelector": "estimator",
+    "bound": "core.bounds",
+    "load": "outputs.publish",
+    "min_block_length": "core.bounds",
+    "search_panel": "synthetic",
+}
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that executors load the numerics alone."""
+    if name not in __all__:
+        raise AttributeError(f"module 'sparkbpa' has no attribute {name!r}")
+    return getattr(import_module(f"sparkbpa.{_MODULES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from sparkbpa.core.panel import Panel
+from sparkbpa.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -31,3 +32,15 @@ class Dataset:
             return int(time)
         daily = (self.times == self.times.normalize()).all()
         return time.date().isoformat() if daily else time.isoformat()
+
+    def time(self, label: str | int) -> pd.Timestamp | int:
+        """The reverse of `label`."""
+        dated = isinstance(self.times, pd.DatetimeIndex)
+        try:
+            return pd.to_datetime(str(label), format="ISO8601") if dated else int(label)
+        except ValueError:
+            raise InputError(f"{label!r} is not a time. Write it like {self.label(0)}.") from None
+
+    def steps_until(self, label: str | int) -> int:
+        """How many steps lie at or before a time."""
+        return int((self.times <= self.time(label)).sum())

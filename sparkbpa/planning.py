@@ -191,7 +191,7 @@ def choose_blocks(
     return blocks
 
 
-def choose_q(method: Method, bound: Bound, p: int, room: int) -> int:
+def choose_q(method: Method, bound: Bound, p: int, room: int, generous: bool) -> int:
     """The q to aim at, among p predictors, when the smallest fit has `room` free rows."""
     least = len(method.lags) if method.selector == "group-lasso" else 1
     if room <= least:
@@ -213,4 +213,6 @@ def choose_q(method: Method, bound: Bound, p: int, room: int) -> int:
         affordable = bound.q(method.phi or DEFAULT_PHI, budget or DEFAULT_BUDGET)
     except NoBound:
         affordable = 1
+    if generous and budget is None:
+        affordable = max(affordable, bound.p // 4)
     return max(least, min(affordable, MAX_Q, room // 4))

@@ -25,7 +25,7 @@ from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
 from sparkbpa.result import Result
 from sparkbpa.settings import Method, Threshold
-from sparkbpa.threshold import choose_phi, thresholded
+from sparkbpa.threshold import LOWEST_DEFAULT_PHI, choose_phi, thresholded
 
 log = logging.getLogger("sparkbpa")
 
@@ -49,7 +49,10 @@ class Selection:
             for name in self.targets
         ]
 
-    def run(self) -> Result:
+    def run(self, generous: bool = False) -> Result:
+        """`generous` suits prediction, where a missed predictor costs more than a false one."""
+        if generous and self.method.phi is None and self.method.budget(1) is None:
+            self.method = replace(self.method, phi=LOWEST_DEFAULT_PHI)
         method = self.method
         found, designs, seeds = self._survey()
         sample = found.sample
@@ -58,7 +61,7 @@ class Selection:
         bounds = [self._bound(design, sample, found.n_usable, p) for design in designs]
         variants = [self._with_null_runs(*pair) for pair in zip(designs, self.regressions, strict=True)]
         draws = {d: blocks.draw(d.rows, method.pairs, method.seed) for v in variants for d in v.values()}
-        aim = self._aim(draws, p, min(bounds, key=lambda bound: bound.p))
+        aim = self._aim(draws, p, min(bounds, key=lambda bound: bound.p), generous)
 
         whole = found.n_usable <= min(len(sample), 2 * leaders_wanted(aim.q))
         fits = {
@@ -126,9 +129,9 @@ class Selection:
             p -= round(repeats) * len(method.lags)
         return Bound(p, method.pairs, str(method.assumption), str(method.score), method.groups)
 
-    def _aim(self, draws: dict[Design, list[list[np.ndarray]]], p: int, bound: Bound) -> Aim:
+    def _aim(self, draws: dict[Design, list[list[np.ndarray]]], p: int, bound: Bound, generous: bool) -> Aim:
         room = min(len(rows) - len(d.controls) - 1 for d in draws for pair in draws[d] for rows in pair)
-        q = planning.choose_q(self.method, bound, p, room)
+        q = planning.choose_q(self.method, bound, p, room, generous)
         choose_phi(self.method, bound, q, exact=True)  # refuses a hopeless budget before the fits
         return Aim(q, p)
 

@@ -9,30 +9,34 @@ import numpy as np
 from sparkbpa.core.design import Design, Pool
 from sparkbpa.core.series import standardised
 
-ALIKE = 0.8
+ALIKE = 0.8  # the correlation of near-copies
+ALIKE_BEYOND_CONTROLS = 0.5
 
 
-def unit_rows(design: Design, pool: Pool) -> np.ndarray:
-    """The series, unfiltered and less the controls, scaled so that products are correlations."""
-    plain = replace(design, lags=(0,), extras={}, filter=())
-    rows = design.rows
-    return standardised(plain.columns(pool, rows), plain.span(rows)) / len(rows) ** 0.5
+def unit_rows(design: Design, pool: Pool, controlled: bool = False) -> np.ndarray:
+    """The series, unfiltered, scaled so that their products are correlations."""
+    plain, rows = replace(design, lags=(0,), extras={}, filter=()), design.rows
+    span = plain.span(rows) if controlled else None
+    return standardised(plain.columns(pool, rows), span) / len(rows) ** 0.5
 
 
 def likeness(design: Design, pool: Pool) -> np.ndarray:
     """The sign of the correlation between near-copies, and 0 between other series.
 
-    Unrelated persistent series often correlate by chance, but their changes do not.
+    A high correlation is not enough. Series that share only a season lose it under the controls,
+    and persistent series that correlate by chance do not change together.
     """
     levels = unit_rows(design, pool).astype(np.float32)
     corr = levels @ levels.T
-    first, second = np.nonzero(np.triu(np.abs(corr) >= ALIKE, 1))
+    pairs = np.nonzero(np.triu(np.abs(corr) >= ALIKE, 1))
     signs = np.eye(len(pool), dtype=np.int8)
-    if len(first):
-        changes = standardised(np.diff(levels, axis=1)).astype(np.float32)
-        n, sign = changes.shape[1], np.sign(corr[first, second])
-        real = sign * (changes @ changes.T)[first, second] / n > min(4 / n**0.5, ALIKE)
-        signs[first, second] = signs[second, first] = sign * real
+    if len(pairs[0]):
+        rest = unit_rows(design, pool, controlled=True).astype(np.float32)
+        changes = standardised(np.diff(rest, axis=1)).astype(np.float32)
+        n, sign = changes.shape[1], np.sign(corr[pairs])
+        real = sign * (rest @ rest.T)[pairs] >= ALIKE_BEYOND_CONTROLS
+        real &= sign * (changes @ changes.T)[pairs] / n > min(4 / n**0.5, ALIKE)
+        signs[pairs] = signs[pairs[::-1]] = sign * real
     return signs
 
 

@@ -114,11 +114,21 @@ def evidence(design: Design, pool: Pool, p: int, steps: int = 10) -> float:
         rest = y - best * (best @ y) / n
         if rms(rest) <= 1e-9 * rms(y):
             return np.inf
-        memory = autocorrelations(np.array([best, rest]), rows, int(n**0.5)).prod(axis=0)
-        ratio = 2 * n * np.log(rms(y) / rms(rest)) / max(1.0, 1 + 2 * memory.sum())
+        ratio = 2 * n * np.log(rms(y) / rms(rest)) / _inflation(np.array([best, rest]), rows)
         total += max(0.0, ratio - 2 * np.log(p))
         z, y = z - np.outer(z @ best / n, best), rest
     return total
+
+
+def _inflation(pair: np.ndarray, rows: np.ndarray) -> float:
+    """How many dependent rows of two series are worth one independent row.
+
+    Sample autocorrelations are too low for persistent series, so an AR(1) with Kendall's
+    correction sets a floor.
+    """
+    memory = autocorrelations(pair, rows, int(len(rows) ** 0.5))
+    shared = np.minimum(memory[:, 0] + (1 + 3 * memory[:, 0]) / len(rows), 0.99).prod()
+    return max(1.0, 1 + 2 * memory.prod(axis=0).sum(), (1 + shared) / (1 - shared))
 
 
 def dependence(design: Design, sample: Pool, most: int) -> np.ndarray:

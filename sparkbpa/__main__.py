@@ -1,0 +1,3 @@
+from sparkbpa.cli import main
+
+raise SystemExit(main())

@@ -1,0 +1,217 @@
+"""The `sparkbpa` command and the Spark jobs: flags and a TOML file in, one API call out."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import logging
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, fields
+from functools import cache, partial
+from typing import Any, NoReturn
+
+from sparkbpa import __version__, api, inputs
+from sparkbpa.core.bounds import bound
+from sparkbpa.errors import InputError
+from sparkbpa.nowcasting.settings import Nowcasting
+from sparkbpa.options import add_flags, build, option, suggest
+from sparkbpa.outputs.console import summary
+from sparkbpa.outputs.storage import read_text
+from sparkbpa.settings import Method, Threshold
+from sparkbpa.spark.session import session
+from sparkbpa.synthetic import search_panel
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
+
+Values = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Output:
+    """Output."""
+
+    output: str | None = option(None, "the folder to write to")
+
+
+@dataclass(frozen=True)
+class Demo:
+    """Demo."""
+
+    demo: bool = option(False, "run on a generated panel with five planted predictors")
+
+
+@dataclass(frozen=True)
+class Printing:
+    """Printing."""
+
+    json: bool = option(False, "print JSON")
+
+
+@dataclass(frozen=True)
+class Packing:
+    """Packing."""
+
+    append: bool = option(False, "add new time steps to the packed panel in --output")
+
+
+@dataclass(frozen=True)
+class Size(Threshold):
+    """Problem."""
+
+    p: int | None = option(None, "the number of predictors", least=1)
+    q: float | None = option(None, "predictors that each fit selects")
+    pairs: int = option(50, "B, the number of draws", least=1)
+    groups: int = option(2, "the d of d-BPA", least=2)
+    iid: bool = option(False, "leave out the factor 2 that pays for dependence")
+
+
+def _run(function: Callable[..., Any], values: Values, spark: Any) -> str:
+    _require(values, "output")
+    planted = None
+    if values.pop("demo", False):
+        if values.keys() & {"candidates", "target"}:
+            raise InputError("--demo makes its own data: drop it, or --candidates and --target.")
+        planted = search_panel(5000, copies=3, decoys=200, seed=1)
+        values |= {"candidates": planted.candidates, "target": planted.target}
+    _require(values, "candidates")
+    result = function(spark=spark, **values)
+    text = summary(result, values["output"])
+    if planted:
+        found, false = planted.grade(result.selected)
+        text += f"\nDemo: found {found} of {len(planted.drivers)} planted predictors, {false} false."
+    return text
+
+
+def _inspect(values: Values, spark: Any) -> str:
+    _require(values, "candidates")
+    as_json = values.pop("json", False)
+    facts = api.inspect(**values)
+    return json.dumps(facts, indent=2) if as_json else inputs.describe(facts)
+
+
+def _pack(values: Values, spark: Any) -> str:
+    _require(values, "candidates", "output")
+    facts = api.pack(**values)
+    return f"Packed {facts['n_series']:,} series of {facts['n_times']:,} steps in {values['output']}"
+
+
+def _bound(values: Values, spark: Any) -> str:
+    _require(values, "p")
+    size, printing = build(values, Size, Printing)
+    answer = bound(**{key: value for key, value in asdict(size).items() if value is not None})
+    answer["q"] = int(answer["q"]) if answer["q"] == int(answer["q"]) else answer["q"]
+    text = "q = {q:g} and phi = {phi:g} give at most {max_false:.4g} expected false selections."
+    return json.dumps(answer) if printing.json else text.format(**answer)
+
+
+def _rethreshold(values: Values, spark: Any) -> str:
+    return summary(api.rethreshold(**values), values.get("output"))
+
+
+@dataclass(frozen=True)
+class Command:
+    help: str
+    act: Callable[[Values, Any], str]
+    groups: tuple[type, ...]
+
+
+RUN = (Output, inputs.Reading, Method, Demo)
+COMMANDS = {
+    "select": Command("find the stable predictors", partial(_run, api.select), RUN),
+    "nowcast": Command("select, then estimate", partial(_run, api.nowcast), (*RUN, Nowcasting)),
+    "inspect": Command("show how files are understood", _inspect, (inputs.Reading, Printing)),
+    "pack": Command("store a panel for fast scans", _pack, (Output, inputs.Reading, Packing)),
+    "bound": Command("relate q, phi and false selections", _bound, (Size, Printing)),
+    "rethreshold": Command("judge a stored run anew", _rethreshold, (Output, Threshold)),
+}
+
+
+def main(argv: Sequence[str] | None = None, spark: Any = None) -> int:
+    """Run a command and return its exit code."""
+    _show_progress()
+    try:
+        flags = vars(_parser().parse_args(argv))
+        command, config = COMMANDS[flags.pop("command")], flags.pop("config")
+        if files := flags.pop("files", None):
+            flags["candidates"] = [*files, *flags.get("candidates", ())]
+        values = (_config(config, command, spark) if config else {}) | flags
+        print(command.act(values, spark))
+    except InputError as error:
+        print(f"sparkbpa: {error}", file=sys.stderr)
+        return 2
+    return 0
+
+
+def job(name: str) -> NoReturn:
+    """The body of a script in jobs/. Its work always runs on Spark."""
+    raise SystemExit(main([name, *sys.argv[1:]], spark=cache(session)))
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        if message.startswith("unrecognized arguments: "):
+            known = {f"--{key.replace('_', '-')}" for key in _keys(*COMMANDS.values())}
+            word = message.split()[2].partition("=")[0]
+            message += "." + suggest(word, known - {word}).rstrip("?")
+        raise InputError(f"{message.rstrip('.')}. Run with --help for the options.")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="sparkbpa", description="Find the time series that stably predict a target.")
+    parser.add_argument("--version", action="version", version=__version__)
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, command in COMMANDS.items():
+        usage = "%(prog)s " + {"rethreshold": "DIR ", "inspect": "FILE... "}.get(name, "") + "[options]"
+        sub = commands.add_parser(name, help=command.help, usage=usage, allow_abbrev=False)
+        sub.add_argument("--config", metavar="FILE", help="options in TOML; flags override them")
+        if name == "rethreshold":
+            sub.add_argument("run", metavar="DIR", help="the --output of an earlier run")
+        elif name in ("inspect", "pack"):
+            sub.add_argument("files", metavar="FILE", nargs="*", help="the same as --candidates")
+        for group in command.groups:
+            add_flags(sub, group)
+    return parser
+
+
+def _keys(*commands: Command) -> set[str]:
+    return {item.name for command in commands for group in command.groups for item in fields(group)}
+
+
+def _config(path: str, command: Command, spark: Any) -> Values:
+    """One file can serve every command: each takes the keys that it knows."""
+    try:
+        table = tomllib.loads(read_text(path, spark() if spark and "://" in path else None))
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(f"{path} is not valid TOML: {error}. Put text in quotes.") from None
+    values = {key.replace("-", "_"): value for key, value in table.items()}
+    known = _keys(*COMMANDS.values())
+    for key in values.keys() - known:
+        hint = suggest(key, known) or " Keys are the flags that --help lists, with no [sections]."
+        raise InputError(f"{path} has the unknown key {key!r}.{hint}")
+    values = {key: value for key, value in values.items() if key in _keys(command)}
+    build(values, *command.groups)
+    return values
+
+
+def _require(values: Values, *keys: str) -> None:
+    for key in keys:
+        if values.get(key) is None:
+            raise InputError(f"--{key} is required, as a flag or in the --config file.")
+
+
+def _show_progress() -> None:
+    started = time.monotonic()
+
+    class Elapsed(logging.Formatter):
+        def format(self, record: logging.LogRecord) -> str:
+            return f"[{time.monotonic() - started:5.1f} s] {record.getMessage()}"
+
+    handler, log = logging.StreamHandler(), logging.getLogger("sparkbpa")
+    handler.setFormatter(Elapsed())
+    log.handlers, log.propagate = [handler], False
+    log.setLevel(logging.INFO)

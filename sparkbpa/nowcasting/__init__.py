@@ -1,0 +1,1 @@
+"""Estimate the target from the stable set, step by step, beside some baselines."""

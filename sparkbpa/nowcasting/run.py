@@ -1,0 +1,235 @@
+"""A nowcast from end to end: select on the training span, then roll through the rest."""
+
+from __future__ import annotations
+
+import logging
+import math
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from sparkbpa import planning
+from sparkbpa.core.dynamics import calendar_periods
+from sparkbpa.core.panel import Tile
+from sparkbpa.core.series import TRANSFORMS, transformed
+from sparkbpa.dataset import Dataset
+from sparkbpa.errors import InputError
+from sparkbpa.nowcasting import accuracy, models, rivals
+from sparkbpa.nowcasting.rolling import STALE, History, Model, Term, roll
+from sparkbpa.nowcasting.settings import Nowcasting
+from sparkbpa.record import as_json
+from sparkbpa.result import Result
+from sparkbpa.selection import Selection
+from sparkbpa.settings import Method
+
+log = logging.getLogger("sparkbpa")
+
+REHEARSAL = 100  # training steps that are estimated too, to give the first intervals their errors
+
+
+class Estimates(NamedTuple):
+    values: np.ndarray
+    n_predictors: int
+    doubt: np.ndarray | float = 1.0  # how much wider than usual each interval is
+
+
+class Nowcast:
+    """`stored` is an earlier run whose stable set replaces the search."""
+
+    def __init__(
+        self, data: Dataset, method: Method, options: Nowcasting, stored: Result | None = None
+    ) -> None:
+        self.data, self.options, self.stored = data, options, stored
+        self.targets = [str(name) for name in data.targets]
+        self.method = method.completed(len(self.targets), options.horizon)
+        if self.method.lags[0] < options.horizon:
+            raise InputError(
+                f"Lag {self.method.lags[0]} is not known {options.horizon} step(s) ahead. "
+                f"Use --lags of {options.horizon} or more."
+            )
+        self.stop = self._training_steps()
+        self.first = self.stop + options.first_lag - 1  # the first step that selection cannot see
+        self.warnings: list[str] = []
+
+    def run(self) -> Result:
+        selections = self._select()
+        latest = selections[max(selections)]
+        self.shortlists = self._shortlists() if self.options.baselines else {}
+        chosen = {name for result in selections.values() for name in result.selected["series_id"]}
+        self.history = self._history(chosen.union(*self.shortlists.values()))
+        tables, scores = [], []
+        for target in self.targets:
+            log.info("Nowcasting %s", target)
+            steps = self._steps(target)
+            for name, estimates in self._methods(target, steps, selections):
+                tables.append(self._table(target, name, steps, estimates))
+                size = {"n_predictors": estimates.n_predictors}
+                scores.append({"target": target, "method": name} | accuracy.metrics(tables[-1]) | size)
+        manifest = {key: value for key, value in latest.manifest.items() if key != "files"}
+        manifest |= {
+            "job": "nowcast",
+            "settings": manifest["settings"] | as_json(self.options),
+            "warnings": list(dict.fromkeys([*manifest["warnings"], *self.data.warnings, *self.warnings])),
+        }
+        nowcasts = pd.concat(tables, ignore_index=True)
+        return replace(latest, manifest=manifest, nowcasts=nowcasts, metrics=pd.DataFrame(scores))
+
+    def _training_steps(self) -> int:
+        usable = np.flatnonzero(self.data.targets.notna().any(axis=1))
+        if self.stored:
+            manifest = self.stored.manifest
+            until = manifest["selected_until"]
+            if [*manifest["targets"]] != self.targets or manifest["step"] != self.data.step:
+                raise InputError(
+                    f"The stored selection is for {', '.join(manifest['targets'])} at a step of "
+                    f"{manifest['step']}. Give the same --target-col and step, or select again."
+                )
+            if self.data.time(until) > self.data.times[usable[-1]]:
+                raise InputError(
+                    f"The stored selection saw the target up to {until}, later than this run's "
+                    f"data, which end at {self.data.label(usable[-1])}. Use an earlier selection."
+                )
+            return self.data.steps_until(until)
+        if self.options.train_end is not None:
+            return self.data.steps_until(self.options.train_end)
+        return int(usable[max(0, int(self.options.train * len(usable)) - 1)]) + 1
+
+    def _select(self) -> dict[int, Result]:
+        """Each selection, by the number of steps that it saw."""
+        if self.stored:
+            return {self.stop: self.stored}
+        known = int(np.flatnonzero(self.data.targets.notna().any(axis=1))[-1]) + 1
+        later = range(self.stop, known + 1, self.options.reselect or known + 1)
+        return {
+            stop: Selection(self.data, self.method, stop, self.options.first_lag).run(generous=True)
+            for stop in later or [self.stop]
+        }
+
+    def _shortlists(self) -> dict[str, list[str]]:
+        training = Selection(self.data, self.method, self.stop, self.options.first_lag)
+        designs = [regression.design for regression in training.regressions]
+        lists = rivals.shortlists(self.data.panel, training.cleaning, designs)
+        return dict(zip(self.targets, lists, strict=True))
+
+    def _history(self, wanted: set[str]) -> History:
+        series = planning.known_series(self.data, self.method, len(self.data.times))
+        wanted -= series.keys()
+        found = self.data.panel.reduce(partial(_fetch, wanted), _merge) if wanted else {}
+        if absent := sorted(wanted - found.keys()):
+            self.warnings.append(
+                f"{len(absent)} selected series, such as {absent[0]!r}, are no longer among the "
+                "candidates, so the model goes without them."
+            )
+        for name in wanted:
+            raw = found.get(name, np.full(len(self.data.times), np.nan))
+            values = transformed(raw, self.method.transform)
+            series[name] = np.where(np.isfinite(values), values, np.nan)
+        return History(series)
+
+    def _steps(self, target: str) -> np.ndarray:
+        """The rehearsal, the test steps, and every step after the target's last value."""
+        known = np.flatnonzero(np.isfinite(self.history.observed[target]))
+        training = known[known < self.first]
+        rehearsal = training[len(training) // 2 :][-REHEARSAL:]
+        pending = np.arange(known[-1] + 1, len(self.data.times))
+        steps = np.concatenate([rehearsal, known[known >= self.first], pending])
+        return steps[steps >= known[0] + self.options.first_lag]
+
+    def _methods(
+        self, target: str, steps: np.ndarray, selections: dict[int, Result]
+    ) -> Iterator[tuple[str, Estimates]]:
+        options, history = self.options, self.history
+        base = models.autoregression(target, options.first_lag, options.window)
+        yield "stable", self._stable(base, steps, selections)
+        yield "last", Estimates(models.last_value(history, target, steps, options.first_lag), 1)
+        if lag := self._season(selections[self.stop].manifest["targets"][target]["season"]):
+            yield "seasonal", Estimates(models.last_value(history, target, steps, lag), 1)
+        yield "ar", self._rolled(base, steps)
+        for name in dict.fromkeys(options.baselines):
+            log.info("Baseline %s", name)
+            yield name, self._rival(name, base, steps, selections[self.stop].manifest["settings"]["q"])
+
+    def _stable(self, base: Model, steps: np.ndarray, selections: dict[int, Result]) -> Estimates:
+        controls = [Term.of(str(name), self.method.lags[0]) for name in self.data.controls]
+        switches = np.searchsorted(steps, np.array([*selections][1:]) + base.first_lag - 1)
+        parts = []
+        for (stop, result), some in zip(selections.items(), np.split(steps, switches), strict=True):
+            model = models.stable(base, result, self.history, stop, controls)
+            parts.append(roll(self.history, model, some.tolist()))
+            size = int((result.selected["target"] == base.target).sum())
+            if not size:
+                self.warnings.append(
+                    f"The stable set of {base.target} up to {self.data.label(stop - 1)} is empty, "
+                    "so its estimates fall back to the autoregression."
+                )
+        names = {name for members, _ in model.terms for name, _ in members} - {*self.targets}
+        newest = len(self.data.times) - 1 - self.options.horizon
+        if ended := sorted(name for name in names if self.history.age[name][newest] > STALE):
+            self.warnings.append(
+                f"{len(ended)} selected series, such as {ended[0]!r}, end early. Later estimates "
+                f"of {base.target} are refitted without them."
+            )
+        values, doubt = np.concatenate(parts).T
+        return Estimates(values, size, doubt)
+
+    def _rolled(self, model: Model, steps: np.ndarray) -> Estimates:
+        values, doubt = roll(self.history, model, steps.tolist()).T
+        return Estimates(values, len(model.terms), doubt)
+
+    def _season(self, found: list[dict[str, float]]) -> int | None:
+        """The lag of the seasonal baseline: whole cycles, of the shortest one."""
+        per_year = self.data.steps_per_year
+        periods = self.method.period or (calendar_periods(per_year) if per_year else ())
+        period = round(min(periods or [season["period"] for season in found], default=0))
+        return period * math.ceil(self.options.first_lag / period) if 0 < period < self.stop else None
+
+    def _rival(self, name: str, base: Model, steps: np.ndarray, q: int) -> Estimates:
+        shortlist, target = self.shortlists[base.target], base.target
+        if name == "argo":
+            predictors = [(series, lag) for series in shortlist for lag in self.method.lags]
+            return Estimates(*rivals.argo(self.history, base, predictors, steps.tolist()))
+        lags = self.method.target_lags or (0 if self.method.preset == "paper" else models.OWN_LAGS)
+        method = replace(self.method, target_lags=lags, penalize_target_lags=True)
+        series = {other: self.history.observed[other][: self.stop] for other in self.targets}
+        design = planning.plain_design(target, series, self.targets, method, base.first_lag)
+        pool = {series: self.history.filled[series][: self.stop] for series in shortlist}
+        chosen = rivals.choose(name, design.problem(pool, design.rows), target, q)
+        return self._rolled(replace(base, terms=tuple(Term.of(*pair) for pair in chosen)), steps)
+
+    def _table(self, target: str, name: str, steps: np.ndarray, found: Estimates) -> pd.DataFrame:
+        options, inverse = self.options, TRANSFORMS[self.method.transform].inverse
+        fallback = models.last_value(self.history, target, steps, options.first_lag)
+        values = np.where(np.isfinite(found.values), found.values, fallback)
+        errors = (values - self.history.observed[target][steps]) / found.doubt
+        width = found.doubt * accuracy.half_widths(steps, errors, options.first_lag, options.level)
+        columns = {"target": target, "time": self.data.times[steps], "method": name}
+        columns |= {"estimate": inverse(values), "lower": inverse(values - width)}
+        columns |= {"upper": inverse(values + width), "actual": self.data.targets[target].to_numpy()[steps]}
+        return pd.DataFrame(columns)[steps >= self.first]
+
+
+def _fetch(wanted: set[str], tiles: Iterable[Tile]) -> dict[str, np.ndarray]:
+    return {
+        tile.ids[at]: tile.values[at].astype(float)
+        for tile in tiles
+        for at in np.flatnonzero(pd.Index(tile.ids, dtype=object).isin(wanted))
+    }
+
+
+def _merge(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: values for part in parts for name, values in part.items()}
+
+
+def inherited(method: Method, stored: Result, given: Collection[str]) -> Method:
+    """The method with the settings that a stored stable set only makes sense under."""
+    settings = stored.manifest["settings"]
+    if "transform" in given and method.transform != settings["transform"]:
+        raise InputError(
+            f"The stored selection used --transform {settings['transform']}. "
+            "Drop --transform, or select again."
+        )
+    return replace(method, transform=settings["transform"], lags=tuple(settings["lags"]))

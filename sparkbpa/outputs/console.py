@@ -1,0 +1,124 @@
+"""A run in plain words and tables: the console prints it, and the report opens with it."""
+
+from __future__ import annotations
+
+import os
+
+import pandas as pd
+
+from sparkbpa.result import Result
+from sparkbpa.threshold import units
+
+SHOWN = 30
+NEAR_MISSES = 5
+
+
+def answer(result: Result, target: str) -> str:
+    """One target's outcome in a sentence."""
+    manifest, table = result.manifest, judged(result, target)
+    facts, stable = manifest["targets"][target], table[table["selected"]]
+    among = f"among {manifest['n_predictors']:,} predictors"
+    if stable.empty:
+        return f"Nothing {among} stably predicts {target}."
+    noun = "cluster" if (stable["members"] > 1).any() else "predictor"
+    count = f"1 {noun} is" if len(stable) == 1 else f"{len(stable)} {noun}s are"
+    risk = "no bound on false ones applies"
+    if facts["max_false"] is not None:
+        risk = f"at most {facts['max_false']:.2g} expected to be false"
+    return f"{count} stable for {target} {among}, led by {stable['series_id'].iloc[0]}; {risk}."
+
+
+def judged(result: Result, target: str) -> pd.DataFrame:
+    """The target's predictors or clusters, best first, with the deciding `score`."""
+    table = units(result.scores[result.scores["target"] == target])
+    table = table.assign(score=table[result.manifest["settings"]["score"]])
+    return table.sort_values("score", ascending=False, kind="stable")
+
+
+def remarks(result: Result, target: str) -> list[str]:
+    """What else to know about one target: its bound, its null runs, and what to try."""
+    facts, lines = result.manifest["targets"][target], []
+    if facts["max_false_reason"]:
+        lines.append(facts["max_false_reason"])
+    if counts := [run["selected"] for run in facts["null_runs"]]:
+        lines.append(
+            f"With the target shifted in time, {sum(counts) / len(counts):.2g} were selected on "
+            f"average over {len(counts)} run(s)."
+        )
+    if not judged(result, target)["selected"].any():
+        paper = result.manifest["settings"]["preset"] == "paper"
+        lines.append(
+            "Try a lower --phi (`sparkbpa rethreshold` needs no refit), a larger --q, more --lags, "
+            + ("or dropping --preset paper." if paper else "or --transform log1p for counts.")
+        )
+    return lines
+
+
+def latest(result: Result, target: str) -> list[str]:
+    """The estimates for steps whose target is not yet known."""
+    if result.nowcasts is None:
+        return []
+    table, level = result.nowcasts, result.manifest["settings"]["level"]
+    table = table[(table["target"] == target) & (table["method"] == "stable") & table["actual"].isna()]
+    return [
+        f"Estimate for {str(row.time).removesuffix(' 00:00:00')}: {row.estimate:.5g}"
+        + (f" ({level:.0%} interval {row.lower:.5g} to {row.upper:.5g})" if pd.notna(row.lower) else "")
+        for row in table.tail(NEAR_MISSES).itertuples()
+    ]
+
+
+def summary(result: Result, output: str | None) -> str:
+    manifest, settings, lines = result.manifest, result.manifest["settings"], [""]
+    for target in manifest["targets"]:
+        lines += [answer(result, target), "", *_ranking(result, target), *remarks(result, target)]
+        if result.metrics is not None:
+            tested = result.metrics.query("target == @target and n_steps > 0").drop(columns="target")
+            lines += ["", *_lines(tested), *latest(result, target)]
+        lines.append("")
+    lines.append(
+        f"{settings['score'].upper()} threshold {settings['phi']:g}; fits chose "
+        f"{manifest['q_observed']:.1f} on average; {manifest['passes']} scan(s)."
+    )
+    lines += manifest["notes"]
+    lines += [f"Left out {count:,}: {reason}." for reason, count in manifest["left_out"].items()][:SHOWN]
+    if changes := manifest.get("changes"):
+        entered, left = (_names(changes[key]) for key in ("entered", "left"))
+        lines.append(f"Since the last run here, entered: {entered}; left: {left}.")
+    lines += [f"Warning: {text}" for text in manifest["warnings"]]
+    if output:
+        lines.append(f"Report: {os.path.join(output, manifest['files']['report'])}")
+    return "\n".join(_printable(line) for line in lines)
+
+
+def _ranking(result: Result, target: str) -> list[str]:
+    table = judged(result, target)
+    stable = table[table["selected"]]
+    shown = stable.head(SHOWN) if len(stable) else table.head(NEAR_MISSES)
+    columns = {"series": shown["series_id"].str.slice(0, 60), "lag": shown["lag"], "score": shown["score"]}
+    columns |= {"coefficient": shown["mean_coef"], "near-copies": shown["members"] - 1}
+    lines = _lines(pd.DataFrame(columns).loc[:, lambda t: (t != 0).any() | (t.columns != "near-copies")])
+    if len(stable) > SHOWN:
+        lines.append(f"  and {len(stable) - SHOWN} more")
+    return ["Nearest misses:", *lines] if len(shown) and stable.empty else lines
+
+
+def _lines(table: pd.DataFrame) -> list[str]:
+    if table.empty:
+        return []
+    cells = [[f"{c:.4g}" if isinstance(c, float) else str(c) for c in row] for row in table.to_numpy(object)]
+    rows = [list(table.columns), *cells]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+
+
+def _names(predictors: list[dict[str, str]]) -> str:
+    names = list(dict.fromkeys(predictor["series_id"] for predictor in predictors))
+    more = f" and {len(names) - NEAR_MISSES} more" if len(names) > NEAR_MISSES else ""
+    return ", ".join(names[:NEAR_MISSES]) + more or "none"
+
+
+def _printable(line: str) -> str:
+    """Names must not steer the terminal."""
+    return "".join(" " if ord(c) < 32 or 127 <= ord(c) < 160 else c for c in line)
