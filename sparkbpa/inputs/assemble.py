@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import os
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,23 +12,15 @@ import pandas as pd
 from sparkbpa.core.panel import LocalPanel, Panel, Tile
 from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
-from sparkbpa.inputs.files import Session, blaming
+from sparkbpa.inputs.files import Session
 from sparkbpa.inputs.grid import Grid
-from sparkbpa.inputs.reading import Notes, Reading, fold, listing, match, unknown
-from sparkbpa.inputs.records import Records
+from sparkbpa.inputs.packed import Packed
+from sparkbpa.inputs.reading import Notes, Reading, fold, match, named
+from sparkbpa.inputs.records import Records, without
 from sparkbpa.inputs.review import Review
 from sparkbpa.inputs.rows import StreamedPanel
-from sparkbpa.inputs.sources import (
-    Source,
-    check_columns,
-    find_step,
-    gather,
-    lay_grid,
-    load,
-    place,
-    stated_step,
-)
-from sparkbpa.inputs.tables import Table, is_spark_frame, open_tables
+from sparkbpa.inputs.sources import local_ids, open_sources, resolve, session_for
+from sparkbpa.inputs.timeline import Source, find_step, gather, lay_grid, stated_step, to_panel
 from sparkbpa.spark.panel import SparkPanel
 
 Series = dict[str, np.ndarray]
@@ -50,118 +41,33 @@ def read(
     paths in `reading`. The grid keeps `history` steps before the first observed target, and ends
     `ahead` steps after the last candidate.
     """
-    if frame := next((data for data in (candidates, target) if is_spark_frame(data)), None):
-        spark = spark or (lambda: frame.sparkSession)
-    notes = Notes()
+    spark, notes = session_for(spark, candidates, target), Notes()
     sources, aims, reading = open_sources(reading, spark, notes, candidates, target)
-    step = stated_step(reading) or find_step(aims or _holders(sources, reading.target_col))
-    grid = lay_grid(sources, aims or _holders(sources, reading.target_col), step, reading, notes)
-    found = _aim(aims, sources, grid, reading, notes)
+    leaders = aims or _holders(sources, reading.target_col)
+    grid = lay_grid(sources, leaders, stated_step(reading) or find_step(leaders), reading, notes)
+    found = _aim(aims, sources, grid, reading, notes) if aims else {}
     panel = to_panel(sources, grid, reading, notes)
-    found |= _fetch(panel, sources, reading, found, notes)
-    targets = _frame(found, reading.target_col, grid.size)
+    fetched, unwanted = _fetch(panel, sources, grid, reading, found, notes)
+    found |= fetched
+    targets = _columns(found, reading.target_col, grid)
+    controls = _columns(found, reading.controls, grid).drop(columns=[*targets], errors="ignore")
     first = max(0, _first_observed(targets, grid) - history)
-    panel = _finish(panel, sources, targets, found, reading, notes)
-    panel = _reframe(panel, {*found, *notes.left_out}, first, ahead)
+    unwanted |= _review(panel, sources, targets, unwanted, reading, notes)
+    panel = _reframe(panel, unwanted, first, ahead)
     if spark is not None and isinstance(panel, LocalPanel):
         panel = SparkPanel.from_tile(spark(), panel.tile)
     steps = range(first, grid.size + ahead)
-    controls = _frame(found, reading.controls, grid.size).drop(columns=targets, errors="ignore")
     return Dataset(
-        times=_index(grid.window(first, grid.size - 1 + ahead)),
-        step=str(step),
-        steps_per_year=step.per_year,
+        times=grid.window(steps[0], steps[-1]).index(),
+        step=str(grid.step),
+        steps_per_year=grid.step.per_year,
         targets=targets.reindex(steps).reset_index(drop=True),
         controls=controls.reindex(steps).reset_index(drop=True),
         panel=panel,
         left_out=notes.left_out,
         warnings=tuple(notes.warnings),
-        sources=(
-            *(_describe(s, "candidates") for s in sources),
-            *(_describe(s, "target") for s in aims),
-        ),
+        sources=(*_summaries(sources, "candidates"), *_summaries(aims, "target")),
     )
-
-
-def open_sources(
-    reading: Reading,
-    spark: Session | None,
-    notes: Notes,
-    candidates: Any = None,
-    target: Any = None,
-) -> tuple[list[Source], list[Source], Reading]:
-    """The candidates' sources, those of the target's own file, and the targets' exact names."""
-    candidates = _paths(reading.candidates if candidates is None else candidates)
-    target = _paths(reading.target if target is None else target)
-    if isinstance(candidates, tuple) and not candidates:
-        raise InputError("There is nothing to read. Give --candidates.")
-    same = target is candidates or (
-        isinstance(target, tuple) and isinstance(candidates, tuple) and target == candidates
-    )
-    aimed = [] if target is None or same else open_tables(target, reading, spark, notes)
-    tables = open_tables(candidates, reading, spark, notes)
-    check_columns([*tables, *aimed], reading)
-    step = stated_step(reading)
-    aims, reading = _load_target(aimed, reading, tables, notes) if aimed else ([], reading)
-    sources = load(tables, reading, step or (find_step(aims) if aims else None), notes, spark)
-    if not aims and (ids := _local_ids(sources)):
-        reading = _name_targets(reading, ids, notes)
-    return sources, aims, reading
-
-
-def _paths(given: Any) -> Any:
-    if isinstance(given, (str, os.PathLike)):
-        return (os.fspath(given),)
-    return tuple(map(os.fspath, given)) if isinstance(given, (list, tuple)) else given
-
-
-def _local_ids(sources: Sequence[Source]) -> list[str]:
-    return [name for s in sources if isinstance(s, Records) for name in s.cells.ids]
-
-
-def _load_target(
-    tables: Sequence[Table], reading: Reading, others: Sequence[Table], notes: Notes
-) -> tuple[list[Source], Reading]:
-    """Only the series that are asked for: a fault in another column is no concern of the run."""
-    own, whole = Notes(), []
-    for table in tables:
-        with blaming(table.name):
-            whole.append(table.whole())
-    names = [name for table in whole for name in table.data.column_names]
-    columns = reading.target_col if all(match(name, names) for name in reading.target_col) else ()
-    narrowed = replace(reading, exclude=(), value_col=columns or reading.value_col, indicators=())
-    aims = load(whole, narrowed, stated_step(reading) or others[0].step, own, None)
-    ids = _local_ids(aims)
-    if not reading.target_col and len(ids) == 1:
-        reading = replace(reading, target_col=(ids[0],))
-    reading = _name_targets(reading, ids, own, required=True)
-    notes.warnings += own.warnings
-    wanted = [match(name, ids) for name in reading.target_col + reading.controls]
-    narrow = [
-        replace(s, cells=s.cells.only(pd.Index(s.cells.ids).isin(wanted)))
-        for s in aims
-        if isinstance(s, Records)
-    ]
-    return [*narrow], reading
-
-
-def _name_targets(
-    reading: Reading, ids: Sequence[str], notes: Notes, required: bool = False
-) -> Reading:
-    if required and not reading.target_col:
-        raise InputError(f"Name the target with --target-col: one of {listing(ids, 12)}.")
-    exact = (_resolve("--target-col", name, ids, notes) for name in reading.target_col)
-    return replace(reading, target_col=tuple(dict.fromkeys(exact)))
-
-
-def _resolve(flag: str, name: str, ids: Sequence[str], notes: Notes) -> str:
-    if found := match(name, ids):
-        return found
-    if skipped := match(name, list(notes.left_out)):
-        raise InputError(f"{flag} names {skipped!r}, which is {notes.left_out[skipped]}.")
-    if several := [other for other in ids if fold(other).endswith("/" + fold(name))]:
-        raise InputError(f"{flag} {name!r} fits {listing(several)}. Give one of these in full.")
-    raise unknown(flag, name, ids)
 
 
 def _holders(sources: Sequence[Source], names: Sequence[str]) -> list[Source]:
@@ -171,103 +77,111 @@ def _holders(sources: Sequence[Source], names: Sequence[str]) -> list[Source]:
 
 
 def _aim(
-    aims: Sequence[Any], sources: Sequence[Source], grid: Grid, reading: Reading, notes: Notes
+    aims: Sequence[Source], sources: Sequence[Source], grid: Grid, reading: Reading, notes: Notes
 ) -> Series:
     """The series of the target's own file, checked before any heavy work."""
-    if not aims:
-        return {}
     tile = gather(aims, grid, replace(reading, start=None), notes)
     found = dict(zip(*tile, strict=True))
-    if any(np.isnan(found[name]).all() for name in reading.target_col):
+    targets = _columns(found, reading.target_col, grid)
+    if not targets.count().all():
         bounds = " within --start and --end" if reading.start or reading.end else ""
         raise InputError(
             f"The target has no value at any of the candidates' times{bounds}: its file runs from "
-            f"{aims[0].times.span()}, and they from {sources[0].times.span()}. Use data that overlap."
+            f"{aims[0].times.span()}, and they from {sources[0].times.span()}. "
+            "Use data that overlap in time."
         )
-    _first_observed(_frame(found, reading.target_col, grid.size), grid)
+    _first_observed(targets, grid)
+    if sources[0].layout == "packed" and 2 * targets.last_valid_index() < grid.size:
+        notes.warn(
+            f"At steps of {grid.step} the packed series run from {grid.times().span()}, far past "
+            "the target's end. If their step is shorter, pack them with `sparkbpa pack --step`."
+        )
     Review.of([tile]).report(notes)
     return found
 
 
-def to_panel(sources: Sequence[Source], grid: Grid, reading: Reading, notes: Notes) -> Panel:
-    if not isinstance(sources[0], Records):
-        return sources[0].panel(place(sources[0], grid, reading, notes))
-    return LocalPanel(gather([s for s in sources if isinstance(s, Records)], grid, reading, notes))
-
-
 def _fetch(
-    panel: Panel, sources: Sequence[Source], reading: Reading, have: Series, notes: Notes
-) -> Series:
-    """The targets and controls that lie among the candidates. Also resolves --exclude."""
-    asked = [
-        (flag, name)
-        for flag, names in [("--target-col", reading.target_col), ("--controls", reading.controls)]
-        for name in names
-        if not match(name, list(have))
-    ]
-    sought = {fold(name) for name in (*(name for _, name in asked), *reading.exclude)}
-    if not sought:
-        return {}
-
-    def pick(tiles: Iterable[Tile]) -> Series:
-        rows = (row for tile in tiles for row in zip(*tile, strict=True))
-        return {name: values.copy() for name, values in rows if fold(name) in sought}
-
-    found = panel.reduce(pick, lambda parts: {k: v for part in parts for k, v in part.items()})
-    known = _local_ids(sources) or list(found) or ["the series' ids"]
-    wanted = [_resolve(flag, name, known, notes) for flag, name in asked]
-    exclude(reading, known, [*wanted, *have], notes)
-    return {name: found[name] for name in wanted}
-
-
-def exclude(reading: Reading, known: Sequence[str], wanted: Sequence[str], notes: Notes) -> None:
-    for name in reading.exclude:
-        if not match(name, [*wanted, *notes.left_out]):
-            notes.left_out[_resolve("--exclude", name, known, notes)] = "excluded"
+    panel: Panel,
+    sources: Sequence[Source],
+    grid: Grid,
+    reading: Reading,
+    have: Series,
+    notes: Notes,
+) -> tuple[Series, set[str]]:
+    """The targets and controls found among the candidates, and the ids that are no candidates."""
+    asked = dict.fromkeys(reading.controls, "--controls")
+    asked |= dict.fromkeys(reading.target_col, "--target-col")
+    asked = {name: flag for name, flag in asked.items() if not match(name, [*have])}
+    excluded = [name for name in reading.exclude if not match(name, [*have, *notes.left_out])]
+    found: Series = {}
+    if sought := [*asked, *excluded]:
+        if isinstance(source := sources[0], Packed):
+            panel = to_panel([source.around(sought)], grid, reading, notes)
+        found = _pick(panel, {fold(name) for name in sought})
+    known = local_ids(sources) or list(found)
+    wanted = [resolve(flag, name, known, notes) for name, flag in asked.items()]
+    dropped = {resolve("--exclude", name, known, notes) for name in excluded} - {*wanted}
+    notes.left_out |= dict.fromkeys(dropped, "excluded")
+    notes.left_out |= dict.fromkeys(have.keys() & known, "taken from the target's file instead")
+    return {name: found[name] for name in wanted}, {*have, *wanted, *dropped}
 
 
-def _frame(found: Series, names: Sequence[str], size: int) -> pd.DataFrame:
-    exact = [match(name, list(found)) or name for name in names]
-    return pd.DataFrame({name: found[name] for name in exact}, index=range(size), dtype=float)
+def _pick(panel: Panel, sought: Collection[str]) -> Series:
+    """The series sought, and a few others to show in a message."""
+
+    def kernel(tiles: Iterable[Tile]) -> Series:
+        found: Series = {}
+        for ids, values in tiles:
+            hits = [k for k, name in enumerate(ids) if fold(name) in sought]
+            found |= {
+                ids[k]: values[k].copy() for k in [*hits, *range(len(ids))[: 3 * (not found)]]
+            }
+        return found
+
+    return panel.reduce(kernel, lambda parts: {k: v for part in parts for k, v in part.items()})
+
+
+def _columns(found: Series, names: Sequence[str], grid: Grid) -> pd.DataFrame:
+    columns = {name: found[name] for name in named(names, list(found))}
+    return pd.DataFrame(columns, index=range(grid.size), dtype=float)
 
 
 def _first_observed(targets: pd.DataFrame, grid: Grid) -> int:
     for name, values in targets.items():
         if values.nunique() < 2:
-            state = f"is {values.max():g} throughout" if values.count() else "has no value in"
+            state = f"is constant at {values.max():g}" if values.count() else "has no value"
             raise InputError(
-                f"The target {name!r} {state} {grid.times().span()}, so there is nothing to explain. "
-                "Choose another --target-col, or a longer time."
+                f"The target {name!r} {state} from {grid.times().span()}, so there is nothing to "
+                "explain. Choose another --target-col, or a longer time."
             )
     return int(targets.notna().any(axis=1).argmax())
 
 
-def _finish(
+def _review(
     panel: Panel,
     sources: Sequence[Source],
     targets: pd.DataFrame,
-    found: Series,
+    unwanted: Collection[str],
     reading: Reading,
     notes: Notes,
-) -> Panel:
-    """Review the series, unless that would cost a pass that nothing else needs."""
-    if sources[0].layout == "packed" and not isinstance(panel, LocalPanel):
-        return panel
-    review = panel.reduce(lambda tiles: Review.of(tiles, targets), Review.merge)
-    for name in (*found, *notes.left_out):
-        review.copies.pop(name, None), review.twins.pop(name, None)
+) -> set[str]:
+    """The copies of a target. A large packed table is spared the pass that this would cost."""
+    if isinstance(sources[0], Packed):
+        return set()
+    review = panel.reduce(
+        lambda tiles: Review.of((without(tile, unwanted) for tile in tiles), targets), Review.merge
+    )
     review.report(notes, sources[0].layout == "long" and reading.absent is None)
-    return panel
+    if review.count == len(review.copies):
+        raise InputError("No series is left to choose from. Give --candidates beside the target.")
+    return set(review.copies)
 
 
 def _reframe(panel: Any, unwanted: Collection[str], first: int, ahead: int) -> Panel:
     """Without some series, from step `first` on, and with empty steps at the end."""
 
     def change(tile: Tile) -> Tile:
-        ids, values = tile.ids, tile.values[:, first:]
-        if not set(unwanted).isdisjoint(ids):
-            kept = ~pd.Index(ids).isin(unwanted)
-            ids, values = ids[kept], values[kept]
+        ids, values = without(Tile(tile.ids, tile.values[:, first:]), unwanted)
         if ahead:
             values = np.pad(values, ((0, 0), (0, ahead)), constant_values=np.nan)
         return Tile(ids, values)
@@ -276,35 +190,22 @@ def _reframe(panel: Any, unwanted: Collection[str], first: int, ahead: int) -> P
         return (tile for tile in map(change, tiles) if len(tile.ids))
 
     if isinstance(panel, LocalPanel):
-        if not len((tile := change(panel.tile)).ids):
-            raise InputError(
-                "No series is left to choose from. Give --candidates beside the target."
-            )
-        return LocalPanel(tile)
+        return LocalPanel(change(panel.tile))
     if isinstance(panel, StreamedPanel):
         return StreamedPanel(lambda: changed(panel.tiles()))
-    decode: Callable[..., Iterable[Tile]] = panel.decode
+    decode = panel.decode
     return replace(panel, decode=lambda batches: changed(decode(batches)))
 
 
-def _index(grid: Grid) -> pd.Index:
-    times = grid.times()
-    return (
-        pd.DatetimeIndex(times.wall.astype("M8[us]")).as_unit("ns")
-        if times.dated
-        else pd.Index(times.wall)
-    )
-
-
-def _describe(source: Source, role: str) -> dict[str, Any]:
-    count = len(source.cells.ids) if isinstance(source, Records) else getattr(source, "count", None)
-    clock = source.times.wall[source.times.known]
-    return {
-        "role": role,
-        "path": source.name,
-        "layout": source.layout,
-        "n_series": count,
-        "start": source.times.show(clock.min()),
-        "end": source.times.show(clock.max()),
-        "step": source.times.step and str(source.times.step),
-    }
+def _summaries(sources: Sequence[Source], role: str) -> Iterable[dict[str, Any]]:
+    for source in sources:
+        times = source.times
+        yield {
+            "role": role,
+            "path": source.name,
+            "layout": source.layout,
+            "n_series": source.count,
+            "start": times.show(times.wall[times.known].min()),
+            "end": times.show(times.wall[times.known].max()),
+            "step": times.step and str(times.step),
+        }

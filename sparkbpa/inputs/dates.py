@@ -29,10 +29,13 @@ _WORDS = {
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-DATE = re.compile(
-    r"(\d{1,4}([-/.] ?)\d{1,2}\2\d{1,4}\b|\d{4}-\d\d-\d\dT|\d{4}(?:[-/]\d\d?|[- :]?[QWM]\d\d?)$"
-    rf"|\d{{4}}年|\d\d?/\d{{4}}$|Q\d[- /]\d{{4}}$|(?:\d+[- ])?{_MONTH}[- ,]+\d+|\d{{4}}[- ]{_MONTH}$)",
-    re.IGNORECASE,
+_WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ "
+DATE = re.compile(  # how a date starts
+    rf"""\d{{4}}([-/.])\d\d?\1\d\d?(?!\d) | \d{{4}}年
+    | (?!\d\d?\.\d\d\.00$) \d\d?([-/.])\ ?\d\d?\2\ ?(\d{{4}}|\d\d)\b
+    | (\d{{4}}([-/]\d\d?|[-:\ ]?[QWM]\d\d?|[-\ ]{_MONTH}) | (\d\d?/|Q\d[-/\ ])\d{{4}})$
+    | (\d+[-\ ]|{_WEEKDAY}(\d+\ )?)?{_MONTH}[-,\ ]+\d""",
+    re.IGNORECASE | re.VERBOSE,
 )
 CLOCK = re.compile(r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([AP]M)?")
 _STAMP = (
@@ -70,23 +73,34 @@ def parse_times(keys: pa.Array, names: Sequence[str], reading: Reading) -> Times
         found = _from_text(text.str.strip(), names[0], reading)
     wall = np.full(len(keys), NO_TIME)
     wall[text.index] = found.wall
-    offset = None if found.offset is None else np.zeros(len(keys), np.int64)
-    if offset is not None:
+    offset = None
+    if found.offset is not None:
+        offset = np.zeros(len(keys), np.int64)
         offset[text.index] = found.offset
     return Times(wall, offset, found.dated, found.step)
 
 
-def parse_bound(flag: str, text: str | None, dated: bool) -> tuple[int, int] | None:
-    """The first and last moment of the year, month, day or instant that an option names."""
-    if text is None:
-        return None
+def within_bounds(times: Times, utc: bool, reading: Reading) -> np.ndarray:
+    """--start and --end take in the whole year, month or day that they name."""
+    inside = times.known
+    for flag, text in (("--start", reading.start), ("--end", reading.end)):
+        if text is not None:
+            first, last, zoned = _bound(flag, text, times.dated)
+            clock = times.on(utc or zoned)
+            inside &= clock >= first if flag == "--start" else clock <= last
+    return inside
+
+
+def _bound(flag: str, text: str, dated: bool) -> tuple[int, int, bool]:
     try:
         if not dated:
-            return int(text), int(text)
+            return int(text), int(text), False
         if not re.match(r"\d{4}($|-|Q)", text):
             raise ValueError(text)
+        if (instant := pd.Timestamp(text)).tz:
+            return instant.value // 1000, instant.value // 1000, True
         period = pd.Period(text)
-        return period.start_time.value // 1000, period.end_time.value // 1000
+        return period.start_time.value // 1000, period.end_time.value // 1000, False
     except (ValueError, OverflowError):
         expected = "an ISO date such as 2015-01-31" if dated else "a whole number, like the times"
         raise InputError(f"{flag} takes {expected}, not {text!r}.") from None
@@ -153,7 +167,6 @@ def _clock(parts: pd.DataFrame, text: pd.Series) -> np.ndarray:
 
 def _from_numbers(text: pd.Series, name: str, reading: Reading) -> Times:
     numbers, part = pd.to_numeric(text), role(name)
-    whole = (numbers % 1 == 0).all()
 
     def within(low: float, high: float) -> bool:
         return bool(numbers.between(low, high).all())
@@ -162,7 +175,7 @@ def _from_numbers(text: pd.Series, name: str, reading: Reading) -> Times:
         return Times.of(((numbers - 25_569) * 86_400).round().to_numpy(np.int64) * SECOND)
     _require(numbers % 1 == 0, text, "is neither a date nor a whole number")
     numbers = numbers.astype(np.int64)
-    if whole and part == "week" and within(1900_01, 2200_53):
+    if part == "week" and within(1900_01, 2200_53):
         return Times.of(_weeks(numbers // 100, numbers % 100, _is_iso([name], reading)))
     for unit in (SECOND, 1000):  # Unix time
         if within(3e14 / unit, 4e15 / unit):
@@ -179,7 +192,8 @@ def _from_numbers(text: pd.Series, name: str, reading: Reading) -> Times:
 
 def _days(text: pd.Series, name: str, reading: Reading) -> np.ndarray:
     """Distinct dates, all in one spelling."""
-    plain = text.str.replace(r"[-/.,:\s年月日]+", "-", regex=True).str.strip("-")
+    plain = text.str.replace(f"^{_WEEKDAY}", "", regex=True, case=False)
+    plain = plain.str.replace(r"[-/.,:\s年月日]+", "-", regex=True).str.strip("-")
     weeks = plain.str.extract(r"^(\d{4})-?W(\d\d?)$").astype(float)
     if weeks[0].notna().all():
         return _weeks(weeks[0], weeks[1], iso=True)

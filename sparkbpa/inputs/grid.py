@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import dataclass, replace
+from datetime import timedelta, timezone
 from typing import Any, Literal
 
 import numpy as np
@@ -164,6 +165,10 @@ class Times:
         if not self.dated:
             return int(time)
         stamp = pd.Timestamp(int(time), unit="us")
+        if self.offset is not None and np.ptp(self.offset[self.known]) == 0:
+            stamp = stamp.tz_localize(
+                timezone(timedelta(microseconds=int(self.offset[self.known][0])))
+            )
         within_day = time % DAY or (self.step is not None and self.step.length < DAY)
         return stamp.isoformat() if within_day else stamp.date().isoformat()
 
@@ -180,10 +185,11 @@ class Grid:
     origin: int  # the tick at which period 0 opens
     label: int  # the time that names period 0
     size: int = 1
-    utc: bool = False
+    utc: bool = False  # whether times are taken in UTC, and not as their clocks show them
+    offset: int | None = None  # of the labels from UTC, where the sources say
 
     @classmethod
-    def around(cls, label: int, step: Step, utc: bool = False) -> Grid:
+    def around(cls, label: int, step: Step) -> Grid:
         """The one period that a label names."""
         origin = int(step.ticks(label))
         if step.unit == "month" and 12 % step.size == 0:  # calendar quarters and years
@@ -192,7 +198,7 @@ class Grid:
             origin = label = label // DAY * DAY
             if step.size % WEEK == 0 and weekday(label) >= 3:  # "week ending Saturday"
                 origin -= step.size - DAY
-        return cls(step, origin, label, 1, utc)
+        return cls(step, origin, label)
 
     def locate(self, times: Any, step: Step | None = None) -> np.ndarray:
         """The period of each time. Times that stand for weeks go where most of the week lies."""
@@ -205,5 +211,12 @@ class Grid:
 
     def times(self) -> Times:
         labels = self.step.shift(self.label, np.arange(self.size))
-        offset = np.zeros_like(labels) if self.utc else None
+        offset = None if self.offset is None else np.full_like(labels, self.offset)
         return Times(labels, offset, self.step.unit != "integer", self.step)
+
+    def index(self) -> pd.Index:
+        labels = self.times().wall
+        if self.step.unit == "integer":
+            return pd.Index(labels)
+        unit = "ns" if np.abs(labels).max() < 2**63 // 1000 else "us"
+        return pd.DatetimeIndex(labels.astype("M8[us]")).as_unit(unit)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,12 +12,15 @@ import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.dates import CLOCK, DATE, role, time_keys
-from sparkbpa.inputs.reading import Notes, Reading, fold, listing, match
+from sparkbpa.inputs.reading import Notes, Reading, fold, listing, named
 from sparkbpa.inputs.tables import ID_NAMES, Table
 from sparkbpa.inputs.values import Numerals, is_list, is_text
 
 UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__|index")
 _VALUE_NAMES = ("values", "value", "y", "target")
+_UNUSED = "not a value column"
+_ARRAY = re.compile(r"\[|[^,; ]+[,; ]+[^,; ]+[,; ]")
+_CODED = re.compile(r"(^|[\W_])(id|code|fips)$")  # numbers that name things
 _CALENDAR = ("year", "quarter", "month", "week", "day", "hour", "minute", "second")
 
 
@@ -49,155 +52,120 @@ def find_layout(table: Table, reading: Reading, notes: Notes) -> Layout:
     if len(data) == 0:
         raise InputError("The table has no rows of data. Check the export that wrote it.")
     wanted = named(reading.target_col + reading.controls, names)
-    unwanted = {*named(reading.exclude, names)} - {*wanted} | {*named(reading.indicators, names)}
+    excluded = {*named(reading.exclude, names)} - {*wanted}
+    notes.left_out |= dict.fromkeys(sorted(excluded), "excluded")
     ids = named(reading.id_col, names) or named(ID_NAMES, names)[:1]
-    headings = [name for name in names if DATE.match(name.upper()) and name not in unwanted]
-    if 2 * len(headings) > len(names) > 2 and not named(reading.time_col, names):
-        labels = [name for name in names if name not in {*headings} and is_text(data[name].type)]
-        numerals = Numerals.detect([data[name] for name in headings], table.delimiter, reading)
-        ids = ids or tuple(name for name in labels if not numerals.holds_numbers(data[name]))
-        return Layout("transposed", (), ids or (names[0],), tuple(headings), numerals)
-    time = named(reading.time_col, names) or _find_time(
-        data, [n for n in names if n not in {*wanted, *ids}]
-    )
-    rest = [name for name in names if name not in {*time, *ids} and name not in unwanted]
-    chosen = named(reading.value_col, names)
-    usual = (chosen or named(_VALUE_NAMES, rest))[:1]
-    if ids and usual and _holds_arrays(data[usual[0]], time):
-        return Layout("packed", time, ids, usual, Numerals(False, reading.na_values))
-    numerals = Numerals.detect([data[name] for name in chosen or rest], table.delimiter, reading)
-    if ids and usual and not chosen:
-        chosen = usual
-    words = [name for name in rest if name not in chosen and not numerals.holds_numbers(data[name])]
-    ids = ids or _find_ids(data, time, words, rest)
-    rest = [name for name in rest if name not in ids]
-    chosen += tuple(name for name in wanted if chosen and name in rest and name not in chosen)
+    taken = {*excluded, *ids, *named(reading.indicators, names)}
+    free = [name for name in names if name not in taken]
+    time = named(reading.time_col, names)
+    if not time and 2 * sum(bool(DATE.match(name)) for name in free) > len(names) > 2:
+        return _transposed(table, ids, free, reading)
+    time = time or _find_time(data, [name for name in free if name not in wanted])
+    free = [name for name in free if name not in time]
+    values = named(reading.value_col, names) or (named(_VALUE_NAMES, free)[:1] if ids else ())
+    if ids and values and _holds_arrays(data[values[0]], time):
+        return Layout("packed", time, ids, values[:1], Numerals(False, reading.na_values))
+    numerals = Numerals.detect([data[name] for name in values or free], table.delimiter, reading)
+    ids = ids or _find_ids(data, time, [name for name in free if name not in values], numerals)
+    kept = {*values, *(name for name in wanted if numerals.holds_numbers(data[name]))}
     reasons = {
-        name: _reason(name, data[name], name in words, numerals) for name in rest if not chosen
+        name: None if name in kept else _UNUSED if values else _reason(name, data[name], numerals)
+        for name in free
+        if name not in ids
     }
-    reasons |= dict.fromkeys({*rest} - {*chosen} if chosen else (), "not a value column")
-    reasons |= {name: None for name in wanted if name not in words}
     notes.left_out |= {n: why for n, why in reasons.items() if why and not UNNAMED.fullmatch(n)}
-    values = chosen or tuple(name for name in rest if not reasons[name])
+    values = tuple(name for name, why in reasons.items() if not why)
     if not values and not named(reading.indicators, names):
-        raise InputError(
-            f"No column holds numbers beside {listing(time)}. Name one with --value-col."
-        )
+        raise InputError(f"No column beside {listing(time)} holds numbers. See --value-col.")
     return Layout("long" if ids else "wide", time, ids, values, numerals)
 
 
-def named(asked: Sequence[str], names: Sequence[str]) -> tuple[str, ...]:
-    """Those of the columns asked for that this table has."""
-    found = (match(name, names) for name in asked)
-    return tuple(dict.fromkeys(name for name in found if name is not None))
+def _transposed(table: Table, ids: tuple[str, ...], free: list[str], reading: Reading) -> Layout:
+    data, dates = table.data, tuple(name for name in free if DATE.match(name))
+    numerals = Numerals.detect([data[name] for name in dates], table.delimiter, reading)
+    others = [name for name in free if not DATE.match(name)]
+    ids = ids or tuple(name for name in others if not numerals.holds_numbers(data[name]))
+    if not ids and not others:
+        raise InputError("The columns are dates, but none names the series. Add one that does.")
+    return Layout("transposed", (), ids or (others[0],), dates, numerals)
 
 
 def _sample(column: pa.ChunkedArray) -> list[str]:
-    if not is_text(column.type):
-        return []
-    cells = column[:200].to_pylist()
+    cells = column[:200].to_pylist() if is_text(column.type) else []
     return [cell.strip().upper() for cell in cells if cell and re.search(r"\d", cell)]
 
 
-def _mostly(pattern: re.Pattern[str], column: pa.ChunkedArray, whole: bool = False) -> bool:
-    cells, test = _sample(column), pattern.fullmatch if whole else pattern.match
+def _mostly(test: Callable[[str], object], column: pa.ChunkedArray) -> bool:
+    cells = _sample(column)
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
 def _holds_arrays(column: pa.ChunkedArray, time: Sequence[str]) -> bool:
-    listed = re.compile(r"\[|[^,; ]+[,; ]+[^,; ]+[,; ]")
-    return is_list(column.type) or (fold(time[0]) == "start" and _mostly(listed, column))
-
-
-def _find_time(data: pa.Table, names: Sequence[str]) -> tuple[str, ...]:
-    """Dates if there are any, else a year and its parts, else numbers that are named like times."""
-    parts: dict[str | None, str] = {role(name): name for name in reversed(names)}
-    near = dict.fromkeys([*(name for name in names if role(name)), *names[:50], *names[-5:]])
-    dates = [name for name in near if _holds_dates(data[name])]
-    if dates:
-        clocks = [name for name in near if name != dates[0] and _holds_clock(name, data[name])]
-        timed = any(
-            ":" in cell and "00:00" not in cell
-            for cell in data[dates[0]][:50].cast(pa.string()).fill_null("").to_pylist()
-        )
-        return (dates[0], *clocks[: not timed])
-    if "year" in parts:
-        for smaller in (("month", "day", "hour", "minute", "second"), ("week",), ("quarter",)):
-            if smaller[0] in parts and ("day" in parts or "week" not in parts or "week" in smaller):
-                if re.fullmatch(r"\d{6}", str(data[parts[smaller[0]]][0].as_py())):
-                    return (parts[smaller[0]],)
-                return tuple(parts[part] for part in ("year", *smaller) if part in parts)
-    numbered = [parts[part] for part in ("date", "time", *_CALENDAR) if part in parts]
-    numbered += [name for name in names[:1] + names[-1:] if UNNAMED.fullmatch(name)]  # type: ignore[operator]
-    if not numbered:
-        raise InputError(f"Found no time among {listing(names, 8)}. Name it with --time-col.")
-    return (numbered[0],)
+    return is_list(column.type) or (fold(time[0]) == "start" and _mostly(_ARRAY.match, column))
 
 
 def _holds_dates(column: pa.ChunkedArray) -> bool:
     typed = pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)
-    return typed or (_mostly(DATE, column) and not _mostly(_NOT_DATE, column, whole=True))
-
-
-_NOT_DATE = re.compile(r"[012]?\d\.[0-5]\d\.00|\d{1,3}(\.\d{3})+")
+    return typed or _mostly(DATE.match, column)
 
 
 def _holds_clock(name: str, column: pa.ChunkedArray) -> bool:
     if pa.types.is_time(column.type) or role(name) == "hour":
         return True
-    spelt = role(name) == "time" or any(":" in cell for cell in _sample(column))
-    return spelt and _mostly(
-        re.compile(rf"(1899-\S+ |1900-\S+ )?{CLOCK.pattern}"), column, whole=True
-    )
+    labelled = role(name) == "time" and len(name) > 1  # T may be a temperature, as in 13.60
+    return _mostly(lambda cell: CLOCK.fullmatch(cell) and (labelled or ":" in cell), column)
+
+
+def _find_time(data: pa.Table, names: Sequence[str]) -> tuple[str, ...]:
+    """Dates if there are any, else a year and its parts, else numbers that are named like times."""
+    roles = {name: part for name in names if (part := role(name))}
+    likely = dict.fromkeys([*roles, *names[:50], *names[-5:]])
+    if (day := next((name for name in likely if _holds_dates(data[name])), None)) is not None:
+        hours = pc.match_substring_regex(data[day][:200].cast(pa.string()), r"[1-9]0?:|:0?[1-9]")
+        clocks = [name for name in likely if name != day and _holds_clock(name, data[name])]
+        return (day,) if pc.any(hours).as_py() else (day, *clocks[:1])
+    parts = {part: name for name, part in reversed(roles.items())}
+    smaller = next((part for part in ("day", "week", "month", "quarter") if part in parts), None)
+    if "year" in parts and smaller and len(str(data[parts[smaller]][0].as_py())) != 6:
+        units = ("month", "day", "hour", "minute", "second") if smaller == "day" else (smaller,)
+        return tuple(parts[part] for part in ("year", *units) if part in parts)
+    order = ("date", "time", "week", "month", "year", "day", "hour", "minute", "second")
+    numbered = [parts[part] for part in order if part in parts]
+    numbered += filter(UNNAMED.fullmatch, [*names[:1], *names[-1:]])
+    if not numbered:
+        raise InputError(f"Found no time among {listing(names, 8)}. Name it with --time-col.")
+    return (numbered[0],)
 
 
 def _find_ids(
-    data: pa.Table, time: Sequence[str], words: Sequence[str], rest: Sequence[str]
+    data: pa.Table, time: Sequence[str], free: Sequence[str], numerals: Numerals
 ) -> tuple[str, ...]:
     """Where times repeat throughout, the fewest labels that tell the rows apart."""
-    keys = time_keys(data, time)
-    if len(keys.unique()) > 0.9 * len(keys):
+
+    def told_apart(labels: Sequence[str]) -> int:
+        return len(time_keys(data, [*time, *labels]).unique())
+
+    if told_apart([]) > 0.9 * len(data):
         return ()
-    coded = [name for name in rest if re.search(r"(^|[\W_])(id|code|fips)$", fold(name))]
-    labels = [
-        name for name in dict.fromkeys([*words, *coded]) if not pa.types.is_nested(data[name].type)
-    ]
-    labels = [name for name in labels if len(data[name].unique()) > 1]
-
-    def rows_told_apart(ids: Sequence[str]) -> int:
-        return len(time_keys(data, [*time, *ids]).unique())
-
-    best = rows_told_apart(labels)
-    for name in reversed(labels.copy()):
-        if rows_told_apart(fewer := [other for other in labels if other != name]) == best:
+    flat = [name for name in free if not pa.types.is_nested(data[name].type)]
+    labels = [n for n in flat if _CODED.search(fold(n)) or not numerals.holds_numbers(data[n])]
+    best = told_apart(labels)
+    for name in labels[::-1]:
+        if told_apart(fewer := [other for other in labels if other != name]) == best:
             labels = fewer
     return tuple(labels)
 
 
-def _reason(name: str, column: pa.ChunkedArray, is_words: bool, numerals: Numerals) -> str | None:
+def _reason(name: str, column: pa.ChunkedArray, numerals: Numerals) -> str | None:
     """Why a column is no series."""
-    if is_words:
-        return (
-            "text; --indicators makes a series of each category"
-            if is_text(column.type)
-            else "not numbers"
-        )
-    part, unnamed = role(name), UNNAMED.fullmatch(name)
-    cells = column[:9].to_pylist()
-    if not (
-        part
-        or unnamed
-        or (
-            str(cells[-1]).isdigit()
-            and str(cells[0]).isdigit()
-            and int(cells[-1]) - int(cells[0]) == 8
-        )
-    ):
-        return None
+    if not numerals.holds_numbers(column):
+        return "text (see --indicators)" if is_text(column.type) else f"of type {column.type}"
+    if not name or name.startswith("__index_level_"):
+        return "a pandas index"
     values = numerals.read(column, name)
-    if unnamed and (np.isnan(values).all() or (name[:1] != "U" and name != "index")):
+    if np.isnan(values).all():
         return "empty"
-    if len(values) > 8 and (np.diff(values) == 1).all():
+    if len(values) > 8 and values[8] - values[0] == 8 and (np.diff(values) == 1).all():
         return "a row counter"
-    calendar = part in _CALENDAR and not (np.nan_to_num(values) % 1).any()
+    calendar = role(name) in _CALENDAR and not (np.nan_to_num(values) % 1).any()
     return "a part of the date" if calendar else None

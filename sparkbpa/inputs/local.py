@@ -1,9 +1,12 @@
-"""Tables that this process holds, as records."""
+"""Tables that this process holds, as records, and several files' records as one."""
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache
+from pathlib import PurePath
 
 import numpy as np
 import pandas as pd
@@ -13,9 +16,9 @@ import pyarrow.compute as pc
 from sparkbpa.core.panel import Tile
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.dates import parse_times, time_keys
-from sparkbpa.inputs.grid import Grid, Times
-from sparkbpa.inputs.layouts import Layout, named
-from sparkbpa.inputs.reading import Notes, Reading, listing
+from sparkbpa.inputs.grid import DAY, Grid, Step, Times
+from sparkbpa.inputs.layouts import Layout
+from sparkbpa.inputs.reading import Notes, Reading, listing, named
 from sparkbpa.inputs.records import Cells, Records
 from sparkbpa.inputs.tables import Table
 from sparkbpa.inputs.values import MISSING
@@ -27,6 +30,8 @@ _CODES_ROW = "transform"
 
 def to_records(table: Table, layout: Layout, reading: Reading, notes: Notes) -> Records:
     data = table.data
+    if layout.kind != "wide" and named(reading.indicators, data.column_names):
+        raise InputError("--indicators takes columns of a wide table. Drop the option.")
     if layout.kind == "transposed":
         times = parse_times(pa.array(layout.values), ["the header"], reading)
         values = np.column_stack([layout.numerals.read(data[n], n) for n in layout.values])
@@ -127,3 +132,71 @@ def _indicators(name: str, column: pa.ChunkedArray, codes: Sequence[str]) -> dic
             f"{MAX_CATEGORIES}. Group the rare ones."
         )
     return {f"{name}={kind}": np.where(labels.isna(), np.nan, labels == kind) for kind in kinds}
+
+
+def merge(sources: Sequence[Records], notes: Notes) -> list[Records]:
+    """Join files on time, leaving one source for each step and layout."""
+    usual = next((source.times.step for source in sources if source.times.step), None)
+    groups = defaultdict(list)
+    for source in _tell_apart(sources, notes):
+        times = source.times
+        step = times.step if times.known.sum() > 1 else usual
+        groups[step, source.layout, times.dated, times.offset is None].append(source)
+    return [_join(group, key[0]) for key, group in groups.items()]
+
+
+def _join(group: Sequence[Records], step: Step | None) -> Records:
+    if len(group) == 1:
+        return group[0]
+    first = group[0]
+    wall = np.concatenate([source.times.wall for source in group])
+    offsets = [source.times.offset for source in group if source.times.offset is not None]
+    times = Times.of(wall, np.concatenate(offsets) if offsets else None, first.times.dated)
+    shifts = np.cumsum([0, *(len(source.times.wall) for source in group)], dtype=np.int32)
+    parts = [
+        replace(s.cells, columns=s.cells.columns + at) for s, at in zip(group, shifts, strict=False)
+    ]
+    name = f"{first.name} and {len(group) - 1} more"
+    return Records(name, first.layout, replace(times, step=step or times.step), Cells.join(parts))
+
+
+def _tell_apart(sources: Sequence[Records], notes: Notes) -> list[Records]:
+    """Prefix the file's name to a series that several files hold for the same time."""
+    if len(sources) == 1:
+        return list(sources)
+    holders = defaultdict(list)
+    for k, source in enumerate(sources):
+        for name in source.cells.ids:
+            holders[name].append(k)
+
+    @cache
+    def overlap(files: tuple[int, ...]) -> bool:
+        step = max((sources[k].times.step for k in files), key=lambda s: s.length if s else 0)
+        periods = np.concatenate([_periods(sources[k].times, step) for k in files])
+        return len(np.unique(periods)) < len(periods)
+
+    shared = {name for name, files in holders.items() if len(files) > 1 and overlap(tuple(files))}
+    if shared:
+        notes.warn(
+            f"Several files hold {listing(sorted(shared))} for the same times, "
+            "so each file's series is named FILE/COLUMN."
+        )
+    renamed = []
+    for source, prefix in zip(sources, _short_names([s.name for s in sources]), strict=True):
+        ids = [f"{prefix}/{name}" if name in shared else name for name in source.cells.ids]
+        renamed.append(replace(source, cells=replace(source.cells, ids=np.array(ids, object))))
+    return renamed
+
+
+def _periods(times: Times, step: Step | None) -> np.ndarray:
+    clock = times.on(utc=step is None or step.length < DAY)[times.known]
+    return np.unique(Grid.around(0, step).locate(clock, times.step) if step else clock)
+
+
+def _short_names(paths: Sequence[str]) -> list[str]:
+    """File names without their endings, with as many folders as it takes to tell them apart."""
+    parts = [PurePath(path.removesuffix(".gz")).with_suffix("").parts for path in paths]
+    for depth in range(1, max(map(len, parts)) + 1):
+        if len(set(names := ["/".join(part[-depth:]) for part in parts])) == len(paths):
+            return names
+    return list(paths)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -21,7 +21,7 @@ from sparkbpa.inputs.layouts import Layout
 from sparkbpa.inputs.local import series_names
 from sparkbpa.inputs.reading import Notes, Reading, listing
 from sparkbpa.inputs.records import MAX_CELLS, Cells, Placement, Records
-from sparkbpa.inputs.rows import BATCH_CELLS, Batches, FrameRows, ParquetRows, Rows
+from sparkbpa.inputs.rows import BATCH_CELLS, Batches, FrameRows, ParquetRows, Rows, read_groups
 from sparkbpa.inputs.tables import Table
 from sparkbpa.inputs.values import is_list
 
@@ -81,6 +81,18 @@ class Packed:
         return self.rows.panel(
             ladder.layout.columns, lambda batches: map(placement.arrange, ladder.tiles(batches))
         )
+
+    def around(self, names: Sequence[str]) -> Packed:
+        """As little of the table as holds some series, read here where that is cheap."""
+        if not isinstance(self.rows, ParquetRows):
+            return self
+        layout, sought = self.ladder.layout, pa.array([name.strip().lower() for name in names])
+        kept = [self.rows.groups[0].part(0, 3)]
+        for group in self.rows.groups:
+            ids = (pc.utf8_lower(layout.names(batch)) for batch in read_groups([group], layout.ids))
+            hits = np.concatenate([pc.is_in(some, sought).to_numpy(False) for some in ids])
+            kept += [group.part(row, row + 1) for row in np.flatnonzero(hits).tolist()]
+        return replace(self, rows=ParquetRows(kept, None))
 
 
 def open_packed(
@@ -153,8 +165,8 @@ def _ladder(layout: Layout, first: Times, starts: pa.Array, step: Step) -> Ladde
         and (odd := step.shift(clock[earliest], rungs) != clock).any()
     ):
         raise InputError(
-            f"Series start at {first.show(first.wall[earliest])} and at {first.show(first.wall[odd][0])}, "
-            f"which are not whole steps of {step} apart. Give their own step with --step."
+            f"The starts {first.show(first.wall[earliest])} and {first.show(first.wall[odd][0])} "
+            f"are not whole steps of {step} apart. Give the series' own step with --step."
         )
     offset = None if first.offset is None else first.offset[[earliest]]
     return Ladder(layout, Times(first.wall[[earliest]], offset, first.dated, step), starts, rungs)
@@ -179,10 +191,10 @@ def _width(table: Table, ladder: Ladder, counts: np.ndarray) -> int:
     seen = ends(table.data)
     if rows is None:
         return latest(seen)
-    if isinstance(rows, ParquetRows) and np.ptp(seen) == 0:
-        # The footers count the values. If they agree that all series end together, read none.
-        if rows.count(layout.values[0]) == counts @ (seen[0] - ladder.rungs):
-            return latest(seen)
+    # The footers count the values. If they agree that all series end together, read none.
+    together = counts @ (seen[0] - ladder.rungs) if np.ptp(seen) == 0 else None
+    if isinstance(rows, ParquetRows) and rows.count(layout.values[0]) == together:
+        return latest(seen)
     panel = rows.panel(
         [*layout.time, *layout.values], lambda bs: (ends(b).max(initial=0) for b in bs)
     )

@@ -67,6 +67,12 @@ def match(name: str, known: Sequence[str]) -> str | None:
     return alike.pop() if len(alike) == 1 else None
 
 
+def named(asked: Sequence[str], known: Sequence[str]) -> tuple[str, ...]:
+    """Those of the names asked for that are known, as they are spelt there."""
+    found = (match(name, known) for name in asked)
+    return tuple(dict.fromkeys(name for name in found if name is not None))
+
+
 def unknown(flag: str, name: str, known: Sequence[str]) -> InputError:
     hint = suggest(name, known[:10_000]) or f" Choose among {listing(known, 12)}."
     return InputError(f"{flag} names {name!r}, which is not in the data.{hint}")

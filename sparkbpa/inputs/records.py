@@ -2,20 +2,17 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cache
-from pathlib import PurePath
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from sparkbpa.core.panel import Tile
 from sparkbpa.errors import InputError
-from sparkbpa.inputs.dates import parse_bound
+from sparkbpa.inputs.dates import within_bounds
 from sparkbpa.inputs.grid import DAY, NO_TIME, Grid, Step, Times, weekday
-from sparkbpa.inputs.reading import Notes, Reading, listing
+from sparkbpa.inputs.reading import Reading, fold
 
 MAX_CELLS = 400_000_000  # series x steps that one process will hold
 
@@ -61,6 +58,14 @@ class Records:
     times: Times
     cells: Cells
 
+    @property
+    def count(self) -> int:
+        return len(self.cells.ids)
+
+    @property
+    def narrow(self) -> bool:
+        return self.cells.values.dtype == np.float32
+
 
 @dataclass(frozen=True)
 class Placement:
@@ -77,10 +82,7 @@ class Placement:
     @classmethod
     def of(cls, times: Times, grid: Grid, reading: Reading) -> Placement:
         clock, used = times.on(grid.utc), times.known
-        if start := parse_bound("--start", reading.start, times.dated):
-            used &= clock >= start[0]
-        if end := parse_bound("--end", reading.end, times.dated):
-            used &= clock <= end[1]
+        used &= within_bounds(times, grid.utc, reading)
         if grid.step.unit == "weekday":
             used &= weekday(clock) % 6 > 0
         positions = np.where(used, grid.locate(np.where(used, clock, 0), times.step), NO_TIME)
@@ -139,12 +141,10 @@ class Placement:
         times = self.times.on(utc=True) if self.finer else self.positions
         distinct, codes = np.unique(times, return_inverse=True)
         keys = cells.rows.astype(np.int64) * len(distinct) + codes[cells.columns]
-        repeats = np.flatnonzero(pd.Index(keys).duplicated())
+        repeats = np.flatnonzero(pd.Index(keys).duplicated())[:3]
         if len(repeats):
-            examples = [
-                f"{cells.ids[cells.rows[k]]!r} at {self.times.show(self.times.wall[cells.columns[k]])}"
-                for k in repeats[:3]
-            ]
+            ids, walls = cells.ids[cells.rows[repeats]], self.times.wall[cells.columns[repeats]]
+            examples = [f"{i!r} at {self.times.show(t)}" for i, t in zip(ids, walls, strict=True)]
             raise InputError(
                 f"A series has several rows for one time: {', '.join(examples)}. Remove the "
                 "repeats, name what tells them apart with --id-col, or combine them with "
@@ -199,69 +199,13 @@ def _partial(clock: np.ndarray, step: Step | None, grid: Grid) -> list[int]:
     return [period for period, neighbour in pairs if period == neighbour]
 
 
-def merge(sources: Sequence[Records], notes: Notes) -> list[Records]:
-    """Join files on time, leaving one source for each step and layout."""
-    usual = next((source.times.step for source in sources if source.times.step), None)
-    groups = defaultdict(list)
-    for source in _tell_apart(sources, notes):
-        times = source.times
-        step = times.step if times.known.sum() > 1 else usual
-        groups[step, source.layout, times.dated, times.offset is None].append(source)
-    return [_join(group, key[0]) for key, group in groups.items()]
+def without(tile: Tile, names: Collection[str]) -> Tile:
+    if not names or set(names).isdisjoint(tile.ids):
+        return tile
+    kept = ~pd.Index(tile.ids).isin(names)
+    return Tile(tile.ids[kept], tile.values[kept])
 
 
-def _join(group: Sequence[Records], step: Step | None) -> Records:
-    if len(group) == 1:
-        return group[0]
-    first = group[0]
-    wall = np.concatenate([source.times.wall for source in group])
-    offsets = [source.times.offset for source in group if source.times.offset is not None]
-    times = Times.of(wall, np.concatenate(offsets) if offsets else None, first.times.dated)
-    shifts = np.cumsum([0, *(len(source.times.wall) for source in group)], dtype=np.int32)
-    parts = [
-        replace(s.cells, columns=s.cells.columns + at) for s, at in zip(group, shifts, strict=False)
-    ]
-    name = f"{first.name} and {len(group) - 1} more"
-    return Records(name, first.layout, replace(times, step=step or times.step), Cells.join(parts))
-
-
-def _tell_apart(sources: Sequence[Records], notes: Notes) -> list[Records]:
-    """Prefix the file's name to a series that several files hold for the same time."""
-    if len(sources) == 1:
-        return list(sources)
-    holders = defaultdict(list)
-    for k, source in enumerate(sources):
-        for name in source.cells.ids:
-            holders[name].append(k)
-
-    @cache
-    def overlap(files: tuple[int, ...]) -> bool:
-        step = max((sources[k].times.step for k in files), key=lambda s: s.length if s else 0)
-        periods = np.concatenate([_periods(sources[k].times, step) for k in files])
-        return len(np.unique(periods)) < len(periods)
-
-    shared = {name for name, files in holders.items() if len(files) > 1 and overlap(tuple(files))}
-    if shared:
-        notes.warn(
-            f"Several files hold {listing(sorted(shared))} for the same times, "
-            "so each file's series is named FILE/COLUMN."
-        )
-    renamed = []
-    for source, prefix in zip(sources, _short_names([s.name for s in sources]), strict=True):
-        ids = [f"{prefix}/{name}" if name in shared else name for name in source.cells.ids]
-        renamed.append(replace(source, cells=replace(source.cells, ids=np.array(ids, object))))
-    return renamed
-
-
-def _periods(times: Times, step: Step | None) -> np.ndarray:
-    clock = times.on(utc=step is None or step.length < DAY)[times.known]
-    return np.unique(Grid.around(0, step).locate(clock, times.step) if step else clock)
-
-
-def _short_names(paths: Sequence[str]) -> list[str]:
-    """File names without their endings, with as many folders as it takes to tell them apart."""
-    parts = [PurePath(path.removesuffix(".gz")).with_suffix("").parts for path in paths]
-    for depth in range(1, max(map(len, parts)) + 1):
-        if len(set(names := ["/".join(part[-depth:]) for part in parts])) == len(paths):
-            return names
-    return list(paths)
+def without_excluded(tile: Tile, reading: Reading) -> Tile:
+    unwanted = {fold(name) for name in reading.exclude}
+    return without(tile, [name for name in tile.ids if fold(name) in unwanted] if unwanted else ())

@@ -5,8 +5,8 @@ from __future__ import annotations
 import pickle
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from itertools import groupby, pairwise
+from dataclasses import dataclass
+from itertools import chain, groupby, pairwise
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -27,7 +27,7 @@ from sparkbpa.inputs.tables import Table
 from sparkbpa.spark.panel import SparkPanel, task_slots
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame
+    pass
 
 BUCKET_CELLS = 1 << 22  # rows of the long table that one task places at a time
 CHUNKS = "bucket int, data binary"
@@ -43,7 +43,9 @@ class Long:
     plan: Layout
     rows: Rows
     size: int  # in rows
+    narrow: bool  # whether the values are float32
     layout: str = "long"
+    count: None = None  # of series, which only a pass would tell
 
     @classmethod
     def open(cls, table: Table, layout: Layout, reading: Reading, notes: Notes) -> Long:
@@ -55,27 +57,26 @@ class Long:
             notes.warn(
                 f"{table.name}: {skipped}: {listing(keys.filter(~times.known).to_pylist())}."
             )
-        return cls(table.name, times, keys, layout, table.rows, int(counts.sum()))
+        narrow = all(table.data[name].type == pa.float32() for name in layout.values)
+        return cls(table.name, times, keys, layout, table.rows, int(counts.sum()), narrow)
 
     def panel(self, placement: Placement) -> SparkPanel:
         """Reshaped on the first pass, and kept for the later ones where the session allows."""
-        tiles = self.reshaped(placement).decode
-        frame = self.reshaped(placement).frame.mapInArrow(
-            lambda batches: _ship((0, piece) for piece in tiles(batches)), CHUNKS
-        )
+        buckets, _ = self.buckets(placement)
+        decode = buckets.decode
+
+        def pieces(batches: Batches) -> Iterator[tuple[int, Tile]]:
+            tiles = (tile for _, tiles in decode(batches) for tile in tiles)
+            return ((0, piece) for tile in tiles for piece in tile.split())
+
+        frame = buckets.frame.mapInArrow(lambda batches: _ship(pieces(batches)), CHUNKS)
         with suppress(Exception):  # serverless sessions refuse, each in its own way
             frame = frame.persist()
-        return SparkPanel(frame, lambda batches: (piece for _, piece in _unship(batches)))
+        tasks = task_slots(frame.sparkSession)
+        return SparkPanel(frame.coalesce(tasks), lambda bs: (t for _, t in _unship(bs)), tasks)
 
-    def reshaped(self, placement: Placement) -> SparkPanel:
-        """For a single pass."""
-        frame, _ = self.shuffled(placement)
-        return SparkPanel(
-            frame, lambda batches: (t for _, ts in buckets(batches, placement) for t in ts)
-        )
-
-    def shuffled(self, placement: Placement, count: int | None = None) -> tuple[DataFrame, int]:
-        """Chunks of cells, with all those of a series in one of `count` buckets."""
+    def buckets(self, placement: Placement, count: int = 0) -> tuple[Any, int]:
+        """A panel of (bucket, its tiles), and the number of buckets. Ids decide the bucket."""
         layout, keys, inside = self.plan, self.keys, placement.inside
 
         def cells(batches: Batches) -> Iterator[Cells]:
@@ -85,22 +86,22 @@ class Long:
                 if not (kept := inside[columns]).all():
                     batch, columns = batch.filter(kept), columns[kept]
                 if len(batch):
-                    yield long_cells(batch, layout, columns)
+                    yield long_cells(batch, layout, _narrow(columns))
+
+        def deal(batches: Batches) -> Batches:
+            parts = (_split(part, bucket_of(part.ids, count)) for part in read(batches))
+            return _ship(chain.from_iterable(parts))
+
+        def collect(batches: Batches) -> Iterator[Any]:
+            for bucket, chunks in groupby(_unship(batches), key=lambda chunk: chunk[0]):
+                yield bucket, _tiles(Cells.join([part for _, part in chunks]), placement)
 
         source = self.rows.panel(layout.columns, cells)
-        slots, decode = task_slots(source.frame.sparkSession), source.decode
-        shares = count or slots * (self.size * len(layout.values) // BUCKET_CELLS // slots + 1)
-        chunks = source.frame.mapInArrow(
-            lambda batches: _ship(c for part in decode(batches) for c in _deal(part, shares)),
-            CHUNKS,
-        )
-        tasks = min(shares, max(slots, self.size * len(layout.values) // BUCKET_CELLS))
-        return chunks.repartition(tasks, "bucket").sortWithinPartitions("bucket"), shares
-
-
-def buckets(batches: Batches, placement: Placement) -> Iterator[tuple[int, Iterator[Tile]]]:
-    for bucket, chunks in groupby(_unship(batches), key=lambda chunk: chunk[0]):
-        yield bucket, _tiles(Cells.join([cells for _, cells in chunks]), placement)
+        read, slots = source.decode, task_slots(source.frame.sparkSession)
+        needed = slots * (self.size * len(layout.values) // BUCKET_CELLS // slots + 1)
+        count = count or needed
+        chunks = source.frame.mapInArrow(deal, CHUNKS).repartition(min(count, needed), "bucket")
+        return SparkPanel(chunks.sortWithinPartitions("bucket"), collect, min(count, needed)), count
 
 
 def _tiles(cells: Cells, placement: Placement) -> Iterator[Tile]:
@@ -108,16 +109,11 @@ def _tiles(cells: Cells, placement: Placement) -> Iterator[Tile]:
     size = max(1, 2 * BUCKET_CELLS // placement.grid.size)
     owners = np.arange(len(cells.ids)) // size
     for _, part in _split(cells, owners) if len(cells.ids) > size else [(0, cells)]:
-        yield from placement.scatter(part).split()
+        yield placement.scatter(part)
 
 
 def bucket_of(ids: np.ndarray, count: int) -> np.ndarray:
     return (hash_names(pa.array(ids, pa.string())) >> np.uint64(33)).astype(np.int64) % count
-
-
-def _deal(cells: Cells, count: int) -> Iterator[tuple[int, Cells]]:
-    for bucket, part in _split(cells, bucket_of(cells.ids, count)):
-        yield bucket, replace(part, rows=_narrow(part.rows), columns=_narrow(part.columns))
 
 
 def _split(cells: Cells, owners: np.ndarray) -> Iterator[tuple[int, Cells]]:
@@ -128,7 +124,7 @@ def _split(cells: Cells, owners: np.ndarray) -> Iterator[tuple[int, Cells]]:
         np.argsort(owners[cells.rows], kind="stable"),
     )
     series = np.r_[0, np.cumsum(np.bincount(owners))]
-    rank = np.empty(len(owners), np.int32)
+    rank = np.empty(len(owners), np.min_scalar_type(np.diff(series).max()))
     rank[by_owner] = np.arange(len(owners)) - series[owners[by_owner]]
     sizes = np.bincount(owners, np.bincount(cells.rows, minlength=len(owners))).astype(int)
     for owner, (a, b) in enumerate(pairwise(np.r_[0, np.cumsum(sizes)])):

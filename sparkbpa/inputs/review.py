@@ -56,7 +56,8 @@ class Review:
         for code in sorted(set(self.codes.values())):
             holders = listing(sorted(name for name, own in self.codes.items() if own == code))
             notes.warn(
-                f"{code} in {holders} looks like a code for missing. If so, pass --na-values={code}."
+                f"{code} in {holders} looks like a code for missing. "
+                f"If so, pass --na-values={code}."
             )
         if self.twins:
             notes.warn(
@@ -65,7 +66,7 @@ class Review:
             )
         if absent_unsaid and self.missing > SPARSE * self.cells and not self.zeros:
             notes.warn(
-                f"{self.missing / self.cells:.0%} of the long table's values are absent and none is "
+                f"{self.missing / self.cells:.0%} of the values are absent and none is "
                 "zero. If an absent row means zero, pass --absent zero; if not, --absent missing."
             )
 

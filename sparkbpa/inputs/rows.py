@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import math
+import re
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby, islice
+from itertools import groupby, islice, pairwise
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
@@ -19,7 +22,7 @@ from sparkbpa.core.panel import A, R
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.dates import are_midnights
 from sparkbpa.inputs.files import File, Session, blaming
-from sparkbpa.inputs.grid import DAY, MAX_STEPS
+from sparkbpa.inputs.grid import MAX_STEPS
 from sparkbpa.inputs.reading import Notes
 from sparkbpa.inputs.text import Dialect, decode
 from sparkbpa.spark.panel import SparkPanel, task_slots
@@ -30,6 +33,7 @@ if TYPE_CHECKING:
 Batches = Iterator[pa.RecordBatch]
 Key = Callable[[pa.RecordBatch], pa.Array]
 BATCH_CELLS = 1 << 20
+MAX_CUTS = 4
 HEAD_CELLS = 1 << 17
 _UTC = pa.timestamp("ns", "UTC")  # what Spark's INT96 timestamps are, without saying so
 
@@ -64,16 +68,13 @@ def _count(keys: pa.Array) -> pa.Table:
 
 
 def _add_up(counts: Iterable[pa.Table]) -> list[pa.Table]:
-    counts, total = iter(counts), []  # type: ignore[var-annotated]
-    while some := list(islice(counts, 256)):
-        sums = (
-            stack(total + some).group_by("values", use_threads=False).aggregate([("counts", "sum")])
-        )
+    parts, total = iter(counts), list[pa.Table]()
+    while some := list(islice(parts, 256)):
+        grouped = stack(total + some).group_by("values", use_threads=False)
+        sums = grouped.aggregate([("counts", "sum")])
         total = [pa.table({"values": sums["values"], "counts": sums["counts_sum"]})]
         if len(sums) > MAX_STEPS:
-            raise InputError(
-                f"There are over {MAX_STEPS:,} distinct times. Round them to the step."
-            )
+            raise InputError(f"There are over {MAX_STEPS:,} distinct times. Round them first.")
     return total
 
 
@@ -91,17 +92,22 @@ def plain(column: Any) -> Any:
 
 
 class Group(NamedTuple):
-    """A row group of a Parquet file."""
+    """A row group of a Parquet file, or the rows `first` to `stop` of one."""
 
     file: File
     number: int
     rows: int
     counts: Mapping[str, int]  # of values, by column
+    first: int = 0
+    stop: int = sys.maxsize
+
+    def part(self, first: int, stop: int) -> Group:
+        return self._replace(first=first, stop=stop)
 
 
-def open_parquet(file: File, **options: Any) -> pq.ParquetFile:
+def open_parquet(file: File) -> pq.ParquetFile:
     source = file.system.open_input_file(file.path)
-    return pq.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False, **options)
+    return pq.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False)
 
 
 def read_groups(groups: Iterable[Group], columns: Sequence[str] | None) -> Batches:
@@ -113,14 +119,23 @@ def read_groups(groups: Iterable[Group], columns: Sequence[str] | None) -> Batch
             stored = {name: raw for name, raw in stored.items() if not columns or name in columns}
             keys = {key: value for key, value in file.keys if not columns or key in columns}
             instants = {leaf.name for leaf in parquet.schema if leaf.physical_type == "INT96"}
-            for group in own:
-                width = max([4, *(group.counts[name] // group.rows for name in stored)])
-                size = max(1, BATCH_CELLS // width)
-                for batch in parquet.iter_batches(size, [group.number], [*stored.values()], False):
-                    data = {key: pa.repeat(value, len(batch)) for key, value in keys.items()}
-                    for name, raw in stored.items():
-                        data[name] = batch[raw].cast(_UTC) if raw in instants else plain(batch[raw])
-                    yield pa.RecordBatch.from_pydict(data)
+            for batch in (batch for group in own for batch in _read_group(parquet, group, stored)):
+                data = {
+                    name: plain(column) for name, column in zip(stored, batch.columns, strict=True)
+                }
+                data |= {name: data[name].cast(_UTC) for name in instants & data.keys()}
+                data |= {k: pa.repeat(v, len(batch)) for k, v in keys.items() if k not in data}
+                yield pa.RecordBatch.from_pydict(data)
+
+
+def _read_group(parquet: pq.ParquetFile, group: Group, stored: Mapping[str, str]) -> Batches:
+    width = max([4, *(group.counts[name] // group.rows for name in stored)])
+    size, at = max(1, BATCH_CELLS // width), 0
+    for batch in parquet.iter_batches(size, [group.number], list(stored.values()), False):
+        if at + len(batch) > group.first:
+            yield batch[max(0, group.first - at) : min(len(batch), group.stop - at)]
+        if (at := at + len(batch)) >= group.stop:
+            return
 
 
 @dataclass(frozen=True)
@@ -157,10 +172,20 @@ class ParquetRows(Rows):
 
 
 def _deal(groups: Sequence[Group], tasks: int) -> list[list[Group]]:
-    """Runs of neighbouring groups, about equal in size."""
-    sizes = np.array([sum(group.counts.values()) for group in groups], float)
-    owners = ((np.cumsum(sizes) - sizes / 2) / sizes.sum() * tasks).astype(int)
-    return [[groups[k] for k in np.flatnonzero(owners == task)] for task in np.unique(owners)]
+    """Runs of neighbouring groups, about equal in size.
+
+    A large group is shared. Its later readers must decode the earlier rows too, but that costs
+    less than all the work on them does.
+    """
+    pieces, share = [], sum(group.rows for group in groups) / tasks
+    for group in groups:
+        cuts = min(MAX_CUTS, round(group.rows / share) or 1)
+        pieces += [
+            group.part(a, b) for a, b in pairwise(np.linspace(0, group.rows, cuts + 1, dtype=int))
+        ]
+    sizes = np.array([piece.stop - piece.first for piece in pieces])
+    owners = ((np.cumsum(sizes) - sizes / 2) / share).astype(int)
+    return [[pieces[k] for k in np.flatnonzero(owners == task)] for task in np.unique(owners)]
 
 
 def stack(tables: Sequence[pa.Table]) -> pa.Table:
@@ -231,18 +256,10 @@ class FrameRows(Rows):
         if not getattr(times.type, "tz", None):
             return times
         zone = str(self.frame.sparkSession.conf.get("spark.sql.session.timeZone"))
-        local = times.cast(
-            pa.timestamp("us", zone.removeprefix("GMT").removeprefix("UTC") or "UTC")
-        )
-        utc = local.drop_null().cast(pa.int64()).to_numpy()
-        wall = (
-            local.drop_null().to_pandas().dt.tz_localize(None).to_numpy("M8[us]").astype(np.int64)
-        )
-        return (
-            local.cast(pa.timestamp("us", "UTC"))
-            if (wall % DAY).any() and are_midnights(utc)
-            else local
-        )
+        local = times.cast(pa.timestamp("us", re.sub(r"^(GMT|UTC)(?=[-+])|^Z$", "", zone) or "UTC"))
+        stamps = pd.DatetimeIndex(local.drop_null().to_pandas()).as_unit("us")
+        elsewhere = not stamps.is_normalized and are_midnights(stamps.asi8)
+        return local.cast(pa.timestamp("us", "UTC")) if elsewhere else local
 
 
 def text_bytes(file: File) -> int:

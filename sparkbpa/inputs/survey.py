@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
-from sparkbpa.inputs.assemble import open_sources, to_panel
 from sparkbpa.inputs.files import Session
 from sparkbpa.inputs.reading import Notes, Reading
+from sparkbpa.inputs.records import without_excluded
 from sparkbpa.inputs.review import Review
-from sparkbpa.inputs.sources import find_step, lay_grid, stated_step
+from sparkbpa.inputs.sources import open_sources
+from sparkbpa.inputs.timeline import find_step, lay_grid, stated_step, to_panel
 
 SHOWN = 20
 
@@ -19,7 +20,9 @@ def inspect(reading: Reading, spark: Session | None = None) -> dict[str, Any]:
     sources, aims, reading = open_sources(reading, spark, notes)
     step = stated_step(reading) or find_step(aims or sources)
     grid = lay_grid(sources, aims, step, reading, notes)
-    review = to_panel(sources, grid, reading, notes).reduce(Review.of, Review.merge)
+    review = to_panel(sources, grid, reading, notes).reduce(
+        lambda tiles: Review.of(without_excluded(tile, reading) for tile in tiles), Review.merge
+    )
     review.report(notes, sources[0].layout == "long" and reading.absent is None)
     times = grid.times()
     return {
@@ -42,7 +45,7 @@ def describe(found: dict[str, Any]) -> str:
     lines = [
         f"Layout   {found['layout']}",
         f"Series   {found['n_series']:,}",
-        f"Times    {found['n_times']:,} steps of {found['step']}, {found['start']} to {found['end']}",
+        "Times    {n_times:,} steps of {step}, {start} to {end}".format(**found),
         f"Missing  {found['n_missing']:,} values ({share:.1%})",
     ]
     means = {name: "no values" if m is None else f"{m:.6g}" for name, m in found["series"].items()}

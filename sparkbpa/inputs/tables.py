@@ -74,7 +74,7 @@ def open_tables(source: Any, reading: Reading, spark: Session | None, notes: Not
         return [_from_pandas(source)]
     if not isinstance(source, (tuple, list)):
         raise InputError(f"Cannot read a {type(source).__name__}. Pass paths or a DataFrame.")
-    tables, files = [], {}
+    tables, files = list[Table](), dict[str, File]()
     for name in source:
         found = None if is_table(name) else find_files(name, notes)
         if found is None:
