@@ -171,7 +171,9 @@ def _from_numbers(text: pd.Series, name: str, reading: Reading) -> Times:
     def within(low: float, high: float) -> bool:
         return bool(numbers.between(low, high).all())
 
-    if part == "date" and within(10_000, 80_000):  # a spreadsheet's day numbers
+    gaps = set(np.diff(np.unique(numbers)))
+    calendar = part == "date" or gaps == {7} or gaps - {28, 29} == {30, 31}
+    if calendar and within(10_000, 80_000):  # a spreadsheet's day numbers
         return Times.of(((numbers - 25_569) * 86_400).round().to_numpy(np.int64) * SECOND)
     _require(numbers % 1 == 0, text, "is neither a date nor a whole number")
     numbers = numbers.astype(np.int64)

@@ -21,6 +21,7 @@ _VALUE_NAMES = ("values", "value", "y", "target")
 _UNUSED = "not a value column"
 _ARRAY = re.compile(r"\[|[^,; ]+[,; ]+[^,; ]+[,; ]")
 _CODED = re.compile(r"(^|[\W_])(id|code|fips)$")  # numbers that name things
+_COUNTER = re.compile(r"(?i)(#|n[or]?|id|i[dn]d?e?x|row.*|obs.*|seq.*|num.*|unnamed.*|count.*)\.?")
 _CALENDAR = ("year", "quarter", "month", "week", "day", "hour", "minute", "second")
 
 
@@ -61,7 +62,7 @@ def find_layout(table: Table, reading: Reading, notes: Notes) -> Layout:
     if not time and 2 * sum(bool(DATE.match(name)) for name in free) > len(names) > 2:
         return _transposed(table, ids, free, reading)
     time = time or _find_time(data, [name for name in free if name not in wanted])
-    free = [name for name in free if name not in time]
+    data, free = _dated_rows(data, time), [name for name in free if name not in time]
     values = named(reading.value_col, names) or (named(_VALUE_NAMES, free)[:1] if ids else ())
     if ids and values and _holds_arrays(data[values[0]], time):
         return Layout("packed", time, ids, values[:1], Numerals(False, reading.na_values))
@@ -137,6 +138,14 @@ def _find_time(data: pa.Table, names: Sequence[str]) -> tuple[str, ...]:
     return (numbered[0],)
 
 
+def _dated_rows(data: pa.Table, time: Sequence[str]) -> pa.Table:
+    """Rows of units and totals say nothing about what a column holds."""
+    if not is_text(data[time[0]].type):
+        return data
+    dated = pc.match_substring_regex(data[time[0]], r"\pN").fill_null(False)
+    return data.filter(dated) if 0 < pc.sum(dated).as_py() < len(data) else data
+
+
 def _find_ids(
     data: pa.Table, time: Sequence[str], free: Sequence[str], numerals: Numerals
 ) -> tuple[str, ...]:
@@ -165,7 +174,11 @@ def _reason(name: str, column: pa.ChunkedArray, numerals: Numerals) -> str | Non
     values = numerals.read(column, name)
     if np.isnan(values).all():
         return "empty"
-    if len(values) > 8 and values[8] - values[0] == 8 and (np.diff(values) == 1).all():
+    if _COUNTER.fullmatch(name) and counts_rows(values):
         return "a row counter"
     calendar = role(name) in _CALENDAR and not (np.nan_to_num(values) % 1).any()
     return "a part of the date" if calendar else None
+
+
+def counts_rows(values: np.ndarray) -> bool:
+    return len(values) > 8 and values[8] - values[0] == 8 and bool((np.diff(values) == 1).all())

@@ -17,8 +17,8 @@ from sparkbpa.core.panel import Tile
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.dates import parse_times, time_keys
 from sparkbpa.inputs.grid import DAY, Grid, Step, Times
-from sparkbpa.inputs.layouts import Layout
-from sparkbpa.inputs.reading import Notes, Reading, listing, named
+from sparkbpa.inputs.layouts import Layout, counts_rows
+from sparkbpa.inputs.reading import Notes, Reading, fold, listing, named
 from sparkbpa.inputs.records import Cells, Records
 from sparkbpa.inputs.tables import Table
 from sparkbpa.inputs.values import MISSING
@@ -48,8 +48,13 @@ def to_records(table: Table, layout: Layout, reading: Reading, notes: Notes) -> 
         data, columns = data.filter(~undated), columns[~undated]
     fred = _set_aside(remarks, table.name, layout, reading, notes) if remarks else None
     if layout.kind == "long":
-        return Records(table.name, "long", times, long_cells(data, layout, columns))
+        cells = long_cells(data, layout, columns)
+        if len(alike := cells.ids[pd.Index(map(fold, cells.ids)).duplicated(keep=False)]):
+            notes.warn(f"{listing(alike)} differ only in case or spacing, but are separate series.")
+        return Records(table.name, "long", times, cells)
     series = {name: layout.numerals.read(data[name], name) for name in layout.values}
+    if counters := [name for name, values in series.items() if counts_rows(values)]:
+        notes.warn(f"{listing(counters)} may be a row counter. If so, pass it to --exclude.")
     if fred is not None:
         series = _apply_codes(series, fred, times, columns)
     for name in named(reading.indicators, data.column_names):

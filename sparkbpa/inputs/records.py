@@ -141,7 +141,8 @@ class Placement:
         times = self.times.on(utc=True) if self.finer else self.positions
         distinct, codes = np.unique(times, return_inverse=True)
         keys = cells.rows.astype(np.int64) * len(distinct) + codes[cells.columns]
-        repeats = np.flatnonzero(pd.Index(keys).duplicated())[:3]
+        twice = np.flatnonzero(pd.Index(keys).duplicated())
+        repeats = twice[np.unique(keys[twice], return_index=True)[1][:3]]
         if len(repeats):
             ids, walls = cells.ids[cells.rows[repeats]], self.times.wall[cells.columns[repeats]]
             examples = [f"{i!r} at {self.times.show(t)}" for i, t in zip(ids, walls, strict=True)]

@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -42,6 +43,9 @@ def find_encoding(data: bytes, stated: str | None, notes: Notes) -> str:
     try:
         codecs.getincrementaldecoder("utf-8")().decode(data)
     except UnicodeDecodeError:
+        text = data[: 1 << 22].decode(errors="replace")
+        if len(re.findall(r"[^\0-\x7f]", text)) > 4 * text.count("\ufffd") > 0:
+            return "utf-8"  # with a stray byte, which `decode` points out
         guess = _code_page(data)
         notes.warn(
             f"Text that is not UTF-8 was read as {guess}. If names look wrong, set --encoding."
@@ -65,9 +69,12 @@ def _code_page(data: bytes) -> str:
 def decode(data: bytes, encoding: str) -> list[str]:
     """The lines of a text."""
     try:
-        text = data.decode(encoding)
-    except (UnicodeError, LookupError) as error:
-        raise InputError(f"The text is not readable ({error}). Set --encoding.") from None
+        text = unicodedata.normalize("NFC", data.decode(encoding))
+    except LookupError:
+        raise InputError(f"--encoding takes a name such as cp1252, not {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        near = data[max(0, error.start - 20) : error.end + 20].decode(encoding, "replace")
+        raise InputError(f"{near!r} is not {encoding}. Correct it, or set --encoding.") from None
     if "\0" in text:
         raise InputError("This is not a text table. Save it as CSV, xlsx or Parquet.")
     return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")

@@ -93,8 +93,8 @@ def _label(times: Times, utc: bool) -> int:
     if step is None or step.unit != "clock":
         return int(clock[0])
     clock = clock if step.size % DAY else clock // DAY * DAY
-    phases = clock % step.size
-    return int(clock[np.argmax(phases == pd.Series(phases).mode()[0])])
+    _, phases, counts = np.unique(clock % step.size, return_inverse=True, return_counts=True)
+    return int(clock[counts[phases].argmax()])
 
 
 def _round_label(times: Times, step: Step) -> int:

@@ -1,0 +1,114 @@
+"""Tables that stay with the executors follow the rules of small files."""
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import sparkbpa
+from sparkbpa.errors import InputError
+from sparkbpa.inputs import Reading, files, read, rows
+from sparkbpa.inputs import packed as packed_module
+from sparkbpa.spark.panel import SparkPanel
+
+
+def configured(spark, ansi, zone):
+    session = spark.newSession()
+    session.conf.set("spark.sql.ansi.enabled", ansi)
+    session.conf.set("spark.sql.session.timeZone", zone)
+    return session
+
+
+def test_every_layout_and_format_gives_the_same_scores(wide, long, packed, save):
+    options = {"q": 2, "phi": 0.6, "pairs": 5, "block_length": 5}
+    expected = sparkbpa.select(wide, target_col="y", **options).scores
+    assert len(expected) > 1
+    for frame in (wide.reset_index(), long, packed):
+        for name in ("a.csv", "a.parquet"):
+            scores = sparkbpa.select(save(frame, name), wide["y"], **options).scores
+            pd.testing.assert_frame_equal(scores, expected)
+
+
+@pytest.mark.parametrize(("ansi", "zone"), [(True, "Asia/Tokyo"), (False, "America/New_York")])
+def test_spark_frames_in_any_session(ansi, zone, spark, wide, long, packed, load, assert_clean):
+    session = configured(spark, ansi, zone)
+    for frame in [wide.reset_index(), long] if ansi else [packed]:
+        assert_clean(load(session.createDataFrame(frame), wide["y"]))
+
+
+def test_parquet_that_spark_wrote_in_another_zone(spark, long, tmp_path, load, assert_clean):
+    configured(spark, True, "Asia/Tokyo").createDataFrame(long).write.parquet(
+        str(tmp_path / "long")
+    )
+    assert_clean(load(tmp_path / "long", target_col="y"))
+
+
+def test_a_catalog_table_as_candidates_or_target(spark, wide, save, load, assert_clean):
+    spark.createDataFrame(wide[["y"]].reset_index()).createOrReplaceTempView("weekly_cases")
+    assert_clean(loaded := load(save(wide, index=True), "weekly_cases", spark))
+    assert isinstance(loaded[0].panel, SparkPanel)
+    with pytest.raises(InputError, match="'no_such' is no file or table"):
+        load("no_such", wide["y"], spark)
+
+
+def test_large_text_has_the_quirks_of_small(
+    spark, large, long, save, load, assert_clean, monkeypatch
+):
+    monkeypatch.setattr("sparkbpa.inputs.tables.HEAD_ROWS", 10)
+    text = long.to_csv(index=False, sep=";", decimal=",", date_format="%d.%m.%Y")
+    path = save("Export\n\n" + text, "in [1]/long.csv", encoding="cp1252")
+    assert_clean(loaded := load(path, None, spark, target_col="y"))
+    assert loaded[0].sources[0]["n_series"] is None  # the driver never held it
+
+
+def test_faults_in_a_large_long_table_reach_the_user(spark, large, wide, long, save, load):
+    path = save(pd.concat([long, long[:1]]), "long.parquet")
+    with pytest.raises(InputError, match="several rows for one time"):
+        load(path, wide["y"], spark)
+
+
+def test_paths_that_only_spark_reaches(spark, wide, packed, save, load, assert_clean, monkeypatch):
+    monkeypatch.setattr(files, "locate", lambda name: None)
+    table = packed.assign(start=packed["start"].dt.date)
+    target = save(wide[["y"]], "y.csv.gz", index=True)
+    assert_clean(load(save(table, "a.parquet"), target, spark))
+
+
+@pytest.mark.parametrize("group", [2, 100])
+def test_tasks_read_packed_parquet_and_the_driver_runs_no_job(
+    group, spark, large, packed, save, load, assert_clean
+):
+    path = save(packed, "a.parquet", row_group_size=group)
+    spark.sparkContext.setJobGroup(name := f"reading {group}", "")
+    data = read(Reading((path,), target_col=("y",), step="P7D"), lambda: spark)
+    assert not spark.sparkContext.statusTracker().getJobIdsForGroup(name)
+    assert data.panel.partitions == 2
+    assert_clean(load(path, None, spark, target_col="y", step="P7D"))
+
+
+def test_packed_series_may_end_apart(large, wide, packed, save, load, monkeypatch):
+    monkeypatch.setattr(rows, "BATCH_CELLS", 100)
+    packed["values"] = [values[: len(values) - 5 + k] for k, values in enumerate(packed["values"])]
+    _, panel = load(save(packed, "a.parquet"), wide["y"])
+    assert [len(panel[:time]) for time in panel.apply(pd.Series.last_valid_index)] == [
+        *range(56, 61)
+    ]
+
+
+def test_repeated_ids_are_found_across_files(
+    large, wide, packed, save, tmp_path, load, monkeypatch
+):
+    monkeypatch.setattr(packed_module, "HASHES_AT_ONCE", 2)
+    save(packed, "in/a.parquet"), save(packed[3:4], "in/b.parquet")
+    with pytest.raises(InputError, match="Several rows hold the series 'flu shot'"):
+        load(tmp_path / "in", wide["y"])
+
+
+@given(st.lists(st.text("ab 01é語", min_size=1), min_size=2, unique=True))
+def test_a_hash_depends_on_the_name_alone(names):
+    hashes = packed_module.hash_names(pa.array(names))
+    assert len(set(hashes)) == len(names)
+    np.testing.assert_array_equal(packed_module.hash_names(pa.array(names)[1:]), hashes[1:])
+    assert packed_module.hash_names(pa.array(names[:1]))[0] == hashes[0]
