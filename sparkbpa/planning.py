@@ -16,13 +16,12 @@ from sparkbpa.core.design import Design, Pool, lag_rows
 from sparkbpa.core.series import fill, lagged, transformed
 from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
-from sparkbpa.settings import Method
+from sparkbpa.settings import Caution, Method
 
 
 MIN_ROWS = 8
 MAX_Q = 20  # by default; more lets each fit take in noise, and little else
 DEFAULT_PHI = 0.8  # the threshold that the default q must allow within the budget
-DEFAULT_BUDGET = 1.0
 CLEAR_GAIN = 10  # in twice the log likelihood
 FORGOTTEN = 0.1  # the dependence across a gap that counts as none
 REMEMBERED = 0.3  # the dependence across a gap that draws a warning
@@ -179,7 +178,7 @@ def choose_blocks(
         needed = max(2, dynamics.first_below(memory, FORGOTTEN), *(len(d.filter) for d in designs))
         gap = min(needed, room // 3) if gap is None else gap
         length = length or max(1, min(max(round(span**0.5), 4 * gap), room - gap))
-        why = f"dependence is {memory[min(gap, reach - 1)]:.2f} across a gap"
+        why = f"dependence is {max(0, memory[min(gap, reach - 1)]):.2f} across a gap"
     blocks = Blocks(length, gap, bool(method.random_offset), method.groups)
     count = min(len(blocks.cut(design.rows)) for design in designs)
     remarks.notes.append(f"{count} blocks of {length} steps with gaps of {gap}: {why}.")
@@ -191,7 +190,7 @@ def choose_blocks(
     return blocks
 
 
-def choose_q(method: Method, bound: Bound, p: int, room: int, generous: bool) -> int:
+def choose_q(method: Method, bound: Bound, p: int, room: int, caution: Caution) -> int:
     """The q to aim at, among p predictors, when the smallest fit has `room` free rows."""
     least = len(method.lags) if method.selector == "group-lasso" else 1
     if room <= least:
@@ -210,9 +209,7 @@ def choose_q(method: Method, bound: Bound, p: int, room: int, generous: bool) ->
     if method.phi is not None and budget is not None:
         return max(least, min(bound.q(method.phi, budget), room // 2))
     try:
-        affordable = bound.q(method.phi or DEFAULT_PHI, budget or DEFAULT_BUDGET)
+        affordable = bound.q(method.phi or DEFAULT_PHI, budget or caution.budget)
     except NoBound:
         affordable = 1
-    if generous and budget is None:
-        affordable = max(affordable, bound.p // 4)
     return max(least, min(affordable, MAX_Q, room // 4))

@@ -104,12 +104,13 @@ def result(
 
 
 def _facts(outcome: Outcome, method: Method) -> dict[str, Any]:
-    fits = outcome.tallies[0].fits
+    fits, _, scores = outcome.tallies[0]
     return outcome.terms | {
         "filter": list(fits[0].design.filter),
         "n_rows": len(fits[0].design.rows),
         "n_effective": outcome.bound.p,
         "q_observed": float(np.mean([len(fit.solution.support) for fit in fits])),
+        "q_effective": round(float(units(scores)["bpa"].sum()), 9),
         "null_runs": [
             {"shift": shift} | _histograms(tally.scores, method)
             for shift, tally in outcome.tallies.items()

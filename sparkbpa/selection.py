@@ -24,8 +24,8 @@ from sparkbpa.core.survey import LISTED, Survey, merge_surveys, survey
 from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
 from sparkbpa.result import Result
-from sparkbpa.settings import Method, Threshold
-from sparkbpa.threshold import LOWEST_DEFAULT_PHI, choose_phi, thresholded
+from sparkbpa.settings import FOR_DISCOVERY, Caution, Method, Threshold
+from sparkbpa.threshold import choose_phi, thresholded
 
 log = logging.getLogger("sparkbpa")
 
@@ -49,10 +49,7 @@ class Selection:
             for name in self.targets
         ]
 
-    def run(self, generous: bool = False) -> Result:
-        """`generous` suits prediction, where a missed predictor costs more than a false one."""
-        if generous and self.method.phi is None and self.method.budget(1) is None:
-            self.method = replace(self.method, phi=LOWEST_DEFAULT_PHI)
+    def run(self, caution: Caution = FOR_DISCOVERY) -> Result:
         method = self.method
         found, designs, seeds = self._survey()
         sample = found.sample
@@ -61,7 +58,7 @@ class Selection:
         bounds = [self._bound(design, sample, found.n_usable, p) for design in designs]
         variants = [self._with_null_runs(*pair) for pair in zip(designs, self.regressions, strict=True)]
         draws = {d: blocks.draw(d.rows, method.pairs, method.seed) for v in variants for d in v.values()}
-        aim = self._aim(draws, p, min(bounds, key=lambda bound: bound.p), generous)
+        aim = self._aim(draws, p, min(bounds, key=lambda bound: bound.p), caution)
 
         whole = found.n_usable <= min(len(sample), 2 * leaders_wanted(aim.q))
         fits = {
@@ -83,8 +80,9 @@ class Selection:
         ]
         settled = replace(method, block_length=blocks.length, gap=blocks.gap)
         result = record.result(self.data, settled, aim, blocks, found, outcomes, self.remarks, 1 + scans)
-        rule = Threshold(method.phi, *(() if method.phi else (method.max_false, method.max_false_share)))
-        return thresholded(result, rule, exact=method.q is not None)
+        fixed = method.phi or (method.q and method.budget(1))
+        rule = Threshold(method.phi) if method.phi else method
+        return thresholded(result, rule, None if fixed else caution)
 
     def _design(self, target: str, series: Pool) -> Design:
         return planning.plain_design(target, series, self.targets, self.method, self.first_lag)
@@ -129,10 +127,10 @@ class Selection:
             p -= round(repeats) * len(method.lags)
         return Bound(p, method.pairs, str(method.assumption), str(method.score), method.groups)
 
-    def _aim(self, draws: dict[Design, list[list[np.ndarray]]], p: int, bound: Bound, generous: bool) -> Aim:
+    def _aim(self, draws: dict[Design, list[list[np.ndarray]]], p: int, bound: Bound, caution: Caution) -> Aim:
         room = min(len(rows) - len(d.controls) - 1 for d in draws for pair in draws[d] for rows in pair)
-        q = planning.choose_q(self.method, bound, p, room, generous)
-        choose_phi(self.method, bound, q, exact=True)  # refuses a hopeless budget before the fits
+        q = planning.choose_q(self.method, bound, p, room, caution)
+        choose_phi(self.method, bound, q, None)  # refuses a hopeless budget before the fits
         return Aim(q, p)
 
     def _with_null_runs(self, design: Design, regression: planning.Regression) -> dict[int, Design]:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from sparkbpa.core.selectors import AdaptiveLasso, Custom, GroupLasso, Lasso, Selector
 from sparkbpa.errors import InputError
@@ -36,12 +36,25 @@ PRESETS: dict[str, dict[str, Any]] = {
 }
 
 
+class Caution(NamedTuple):
+    """What settles q and phi when the user does not."""
+
+    budget: float  # of expected false selections
+    lowest_phi: float
+
+
+# One event lies in at most half of the fits, so a lower score may rest on a single coincidence.
+FOR_DISCOVERY = Caution(budget=1, lowest_phi=0.5)
+# A nowcast loses more by a missed predictor than by a false one, which its refits discount.
+FOR_PREDICTION = Caution(budget=2, lowest_phi=0.25)
+
+
 @dataclass(frozen=True)
 class Threshold:
     """Threshold and error budget."""
 
     phi: float | None = option(None, "the score that makes a predictor stable")
-    max_false: float | None = option(None, "expected false selections to allow (default: 1)")
+    max_false: float | None = option(None, "expected false selections to allow (default: 1; nowcast: 2)")
     max_false_share: float | None = option(None, "that budget as a share of p: the paper's l")
     score: Literal["bpa", "sbs"] | None = option(
         None, "share of fits (bpa, the default), or of pairs in which both halves agree"

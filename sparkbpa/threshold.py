@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -9,12 +10,9 @@ import pandas as pd
 
 from sparkbpa.core.bounds import Bound, NoBound, votes_needed
 from sparkbpa.errors import InputError
-from sparkbpa.planning import DEFAULT_BUDGET
 from sparkbpa.result import Result
-from sparkbpa.settings import Threshold
+from sparkbpa.settings import FOR_DISCOVERY, Caution, Threshold
 
-# One event lies in at most half of the fits, so a lower score may rest on a single coincidence.
-LOWEST_DEFAULT_PHI = 0.5
 HIGHEST_DEFAULT_PHI = 0.9
 LOW_PHI = "phi is below 0.5, where one coincidence in time can make a predictor look stable."
 
@@ -38,21 +36,20 @@ def units(scores: pd.DataFrame) -> pd.DataFrame:
     return table[table["representative"]]
 
 
-def choose_phi(rule: Threshold, bound: Bound, q: float, exact: bool) -> float:
-    """The threshold for the budget. Unless `exact`, it stays within the range known to be sound."""
+def choose_phi(rule: Threshold, bound: Bound, q: float, caution: Caution | None) -> float:
+    """The threshold for the budget. With no `caution` it is exact, however low."""
     if rule.phi is not None:
         return rule.phi
-    budget = rule.budget(bound.p)
-    if budget is not None:
-        phi = bound.phi(q, budget)
-        return phi if exact else max(phi, LOWEST_DEFAULT_PHI)
+    if (budget := rule.budget(bound.p)) is not None:
+        return max(bound.phi(q, budget), caution.lowest_phi if caution else 0)
+    budget, lowest = caution or FOR_DISCOVERY
     try:
-        return min(max(bound.phi(q, DEFAULT_BUDGET), LOWEST_DEFAULT_PHI), HIGHEST_DEFAULT_PHI)
+        return min(max(bound.phi(q, budget), lowest), HIGHEST_DEFAULT_PHI)
     except NoBound:
         return HIGHEST_DEFAULT_PHI
 
 
-def thresholded(result: Result, rule: Threshold, exact: bool = True) -> Result:
+def thresholded(result: Result, rule: Threshold, caution: Caution | None = None) -> Result:
     """The result under another threshold, score or budget. What `rule` leaves out is kept."""
     if rule.phi is not None and rule.budget(1) is not None:
         raise InputError("The run has fixed q, so give --phi or --max-false, not both.")
@@ -62,17 +59,18 @@ def thresholded(result: Result, rule: Threshold, exact: bool = True) -> Result:
     if rule.phi is not None or rule.budget(1) is not None or old["phi"] is None:
         settings |= {"max_false": rule.max_false, "max_false_share": rule.max_false_share}
         settings["phi"] = max(
-            choose_phi(rule, bound_of(manifest, name), max(old["q"], facts["q_observed"]), exact)
+            choose_phi(rule, bound_of(manifest, name), math.ceil(facts["q_effective"]) or 1, caution)
             for name, facts in manifest["targets"].items()
         )
     targets = {name: _judged(manifest, name) for name in manifest["targets"]}
+    chosen_low = caution is None and settings["phi"] < 0.5 and settings["score"] == "bpa"
     reasons = [facts["max_false_reason"] for facts in targets.values() if facts["max_false_reason"]]
     warnings = [text for text in manifest["warnings"] if text != LOW_PHI]
     manifest |= {
         "targets": targets,
         "max_false": None if reasons else max(facts["max_false"] for facts in targets.values()),
         "max_false_reason": reasons[0] if reasons else None,
-        "warnings": warnings + [LOW_PHI] * (settings["phi"] < 0.5 and settings["score"] == "bpa"),
+        "warnings": warnings + [LOW_PHI] * chosen_low,
     }
     trials = bound_of(manifest, next(iter(targets))).trials
     votes = (result.scores[score_column(result.scores, settings["score"])] * trials).round()
@@ -85,9 +83,10 @@ def _judged(manifest: dict[str, Any], target: str) -> dict[str, Any]:
     settings, bound = manifest["settings"], bound_of(manifest, target)
     facts = manifest["targets"][target] | {"max_false": None, "max_false_reason": None}
     try:
-        facts["max_false"] = bound.max_false(facts["q_observed"], settings["phi"])
+        facts["max_false"] = bound.max_false(facts["q_effective"], settings["phi"])
     except NoBound as refusal:
-        facts["max_false_reason"] = str(refusal)
+        clustered = f"Near-copies count as one, which leaves p = {bound.p}. "
+        facts["max_false_reason"] = clustered * (bound.p < manifest["n_predictors"]) + str(refusal)
     needed = votes_needed(settings["phi"], bound.trials)
     facts["null_runs"] = [
         run | {"selected": sum(run[f"{settings['score']}_counts"][needed:])}

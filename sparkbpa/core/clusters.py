@@ -53,8 +53,8 @@ def cluster(design: Design, pool: Pool) -> dict[str, tuple[str, int]]:
 
 def distinct_share(design: Design, sample: Pool, n_series: int) -> float:
     """The number of clusters per series, estimated from a uniform sample of the panel."""
-    if len(sample) < 2:
-        return 1.0
+    if len(sample) == n_series:
+        return len({leader for leader, _ in cluster(design, sample).values()}) / n_series
     others = np.count_nonzero(likeness(design, sample), axis=1) - 1
     return float(np.mean(1 / (1 + others * (n_series - 1) / (len(sample) - 1))))
 

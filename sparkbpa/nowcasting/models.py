@@ -10,10 +10,12 @@ import pandas as pd
 
 from sparkbpa.nowcasting.rolling import History, Model, Term
 from sparkbpa.result import Result
+from sparkbpa.threshold import score_column
 
 OWN_LAGS = 3
-HALF_LIVES = (np.inf, 100, 25)
-RIDGE = 0.1
+NEAR_MISS = 0.2
+HALF_LIVES = (np.inf, 100, 25)  # search habits drift, at a rate that nobody knows
+RIDGE = 0.01
 
 
 def autoregression(target: str, first_lag: int, window: int | None, count: int = OWN_LAGS) -> Model:
@@ -21,38 +23,55 @@ def autoregression(target: str, first_lag: int, window: int | None, count: int =
     return Model(target, terms, first_lag, window)
 
 
+def promising(selection: Result) -> pd.DataFrame:
+    """The stable set and its near misses."""
+    scores = selection.scores
+    return scores[scores["selected"] | (scores[score_column(scores, "bpa")] >= NEAR_MISS)]
+
+
 def stable(
     base: Model, selection: Result, history: History, stop: int, controls: Sequence[Term]
-) -> Model:
-    """The model on a stable set that was selected before `stop`. `base` is the autoregression.
+) -> list[Model]:
+    """A committee of models on a selection made before `stop`. `base` is the autoregression.
 
-    A common filter on both sides of a regression equals extra lags of each. Search habits drift,
-    so fits that forget at different rates are averaged.
+    Its members add to the target's lags: nothing; one index, weighted as the fits weighted its
+    parts; the mean of each promising cluster; the mean of each stable cluster.
     """
-    settings, chosen = selection.manifest["settings"], selection.selected
-    chosen = chosen[chosen["target"] == base.target]
+    settings, near = selection.manifest["settings"], promising(selection)
+    near = near[near["target"] == base.target]
+    chosen, count = near[near["selected"]], settings["target_lags"]
     if chosen.empty:
-        return replace(base, terms=(*base.terms, *controls))
-    groups = chosen.groupby("cluster" if "cluster" in chosen else chosen.index)
-    terms = [_mean(members, history, stop) for _, members in groups]
-    count = settings["target_lags"]
+        return [replace(base, terms=(*base.terms, *controls))]
     if settings["preset"] == "paper":
         kept = 0 if settings["penalize_target_lags"] else count
         own = autoregression(base.target, base.first_lag, None, kept).terms
-        return replace(base, terms=(*own, *controls, *terms))
-    order = max(1, len(selection.manifest["targets"][base.target]["filter"]))
-    terms = [Term(members, lag + k) for members, lag in terms for k in range(order + 1)]
+        return [replace(base, terms=(*own, *controls, *_means(chosen, history, stop)))]
     own = autoregression(base.target, base.first_lag, None, max(count, OWN_LAGS)).terms
-    distinct = tuple(dict.fromkeys([*own, *controls, *terms]))
-    return replace(base, terms=distinct, half_lives=HALF_LIVES, ridge=RIDGE)
+    # A common filter on both sides of a regression equals further lags of each. One index can
+    # afford them all; many clusters, only the first.
+    order = max(1, len(selection.manifest["targets"][base.target]["filter"]))
+
+    def member(terms: Sequence[Term]) -> Model:
+        reach = order if len(terms) == 1 else 1
+        spread = [Term(members, lag + k) for members, lag in terms for k in range(reach + 1)]
+        distinct = tuple(dict.fromkeys([*own, *controls, *spread]))
+        return replace(base, terms=distinct, half_lives=HALF_LIVES, ridge=RIDGE)
+
+    others = near[near["series_id"] != base.target]
+    index = others.assign(cluster=others["lag"], weight=others["bpa"] * others["mean_coef"])
+    parts = [[], *(_means(rows, history, stop) for rows in (index, near, chosen))]
+    return [member(terms) for terms in parts]
 
 
-def _mean(members: pd.DataFrame, history: History, stop: int) -> Term:
-    names, lag = members["series_id"].tolist(), int(members["lag"].iloc[0])
-    if len(names) == 1:
-        return Term.of(names[0], lag)
-    scales = [history.filled[name][:stop].std() or np.inf for name in names]
-    return Term(tuple(zip(names, members["weight"] / scales, strict=True)), lag)
+def _means(rows: pd.DataFrame, history: History, stop: int) -> list[Term]:
+    """Each cluster's weighted mean of standardised members."""
+    terms = []
+    for _, members in rows.groupby("cluster" if "cluster" in rows else rows.index):
+        names, lag = members["series_id"].tolist(), int(members["lag"].iloc[0])
+        scales = [history.filled[name][:stop].std() or np.inf for name in names]
+        weights = members["weight"] / scales if len(names) > 1 else [1.0]
+        terms.append(Term(tuple(zip(names, weights, strict=True)), lag))
+    return terms
 
 
 def last_value(history: History, target: str, steps: np.ndarray, lag: int) -> np.ndarray:

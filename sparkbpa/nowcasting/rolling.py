@@ -12,6 +12,7 @@ import numpy as np
 from sparkbpa.core.series import fill, lagged
 
 STALE = 2  # steps for which a candidate's last value may stand in for a missing one
+MEMORY = 0.98  # of the squared errors by which a committee weighs its members
 
 
 class Term(NamedTuple):
@@ -118,4 +119,21 @@ def roll(history: History, model: Model, steps: Sequence[int]) -> np.ndarray:
         if terms != model.terms:
             usual = regression(model.terms).estimate(step)[1]
             out[at, 1] = max(1, spread / usual) if usual > 0 else 1
+    return out
+
+
+def combined(history: History, committee: Sequence[Model], steps: np.ndarray) -> np.ndarray:
+    """`roll`, averaged over models by their recent record: the errors known at each step."""
+    rolled = np.array([roll(history, model, steps.tolist()) for model in committee])
+    if len(committee) == 1:
+        return rolled[0]
+    errors = np.square(rolled[..., 0] - history.observed[committee[0].target][steps])
+    out, loss, known = np.empty(rolled.shape[1:]), np.zeros(len(committee)), 0
+    for at, step in enumerate(steps):
+        while steps[known] <= step - committee[0].first_lag:
+            if np.isfinite(errors[:, known]).all():
+                loss = MEMORY * loss + errors[:, known]
+            known += 1
+        weights = ((loss.min() + 1e-300) / (loss + 1e-300)) ** 2
+        out[at] = weights @ rolled[:, at] / weights.sum()
     return out

@@ -19,12 +19,12 @@ from sparkbpa.core.series import TRANSFORMS, transformed
 from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
 from sparkbpa.nowcasting import accuracy, models, rivals
-from sparkbpa.nowcasting.rolling import STALE, History, Model, Term, roll
+from sparkbpa.nowcasting.rolling import STALE, History, Model, Term, combined, roll
 from sparkbpa.nowcasting.settings import Nowcasting
 from sparkbpa.record import as_json
 from sparkbpa.result import Result
 from sparkbpa.selection import Selection
-from sparkbpa.settings import Method
+from sparkbpa.settings import FOR_PREDICTION, Method
 
 log = logging.getLogger("sparkbpa")
 
@@ -45,6 +45,9 @@ class Nowcast:
     ) -> None:
         self.data, self.options, self.stored = data, options, stored
         self.targets = [str(name) for name in data.targets]
+        # A series that only carries the season or the trend still helps to estimate.
+        season = method.season or ("auto" if method.period else "off")
+        method = replace(method, season=season, trend=method.trend or "off")
         self.method = method.completed(len(self.targets), options.horizon)
         if self.method.lags[0] < options.horizon:
             raise InputError(
@@ -59,7 +62,7 @@ class Nowcast:
         selections = self._select()
         latest = selections[max(selections)]
         self.shortlists = self._shortlists() if self.options.baselines else {}
-        chosen = {name for result in selections.values() for name in result.selected["series_id"]}
+        chosen = {name for result in selections.values() for name in models.promising(result)["series_id"]}
         self.history = self._history(chosen.union(*self.shortlists.values()))
         tables, scores = [], []
         for target in self.targets:
@@ -105,7 +108,7 @@ class Nowcast:
         known = int(np.flatnonzero(self.data.targets.notna().any(axis=1))[-1]) + 1
         later = range(self.stop, known + 1, self.options.reselect or known + 1)
         return {
-            stop: Selection(self.data, self.method, stop, self.options.first_lag).run(generous=True)
+            stop: Selection(self.data, self.method, stop, self.options.first_lag).run(FOR_PREDICTION)
             for stop in later or [self.stop]
         }
 
@@ -158,15 +161,17 @@ class Nowcast:
         switches = np.searchsorted(steps, np.array([*selections][1:]) + base.first_lag - 1)
         parts = []
         for (stop, result), some in zip(selections.items(), np.split(steps, switches), strict=True):
-            model = models.stable(base, result, self.history, stop, controls)
-            parts.append(roll(self.history, model, some.tolist()))
+            committee = models.stable(base, result, self.history, stop, controls)
+            earlier = steps[steps < some[0]][-REHEARSAL:] if len(some) else some
+            both = np.concatenate([earlier, some])
+            parts.append(combined(self.history, committee, both)[len(earlier) :])
             size = int((result.selected["target"] == base.target).sum())
             if not size:
                 self.warnings.append(
                     f"The stable set of {base.target} up to {self.data.label(stop - 1)} is empty, "
                     "so its estimates fall back to the autoregression."
                 )
-        names = {name for members, _ in model.terms for name, _ in members} - {*self.targets}
+        names = {name for members, _ in committee[-1].terms for name, _ in members} - {*self.targets}
         newest = len(self.data.times) - 1 - self.options.horizon
         if ended := sorted(name for name in names if self.history.age[name][newest] > STALE):
             self.warnings.append(

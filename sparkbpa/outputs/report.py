@@ -81,7 +81,7 @@ def _tradeoff(result: Result, target: str, scores: np.ndarray) -> dict[str, Any]
     false = np.full(len(phis), np.nan)
     for at, phi in enumerate(phis):
         with suppress(NoBound):
-            false[at] = bound.max_false(result.manifest["targets"][target]["q_observed"], phi)
+            false[at] = bound.max_false(result.manifest["targets"][target]["q_effective"], phi)
     stable = (scores >= phis[:, None] - 1e-9).sum(axis=1).astype(float)
     axes, shares = Axes(0, 1.1 * max(stable.max(), 2), 200), (phis - 0.3) / 0.7
     return {
