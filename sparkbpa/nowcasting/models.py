@@ -13,9 +13,10 @@ from sparkbpa.result import Result
 from sparkbpa.threshold import score_column
 
 OWN_LAGS = 3
+RUNNERS_UP = 40
 NEAR_MISS = 0.2
 HALF_LIVES = (np.inf, 100, 25)  # search habits drift, at a rate that nobody knows
-RIDGE = 0.01
+LIGHT_RIDGE, HEAVY_RIDGE = 0.01, 3.0
 
 
 def autoregression(target: str, first_lag: int, window: int | None, count: int = OWN_LAGS) -> Model:
@@ -24,9 +25,10 @@ def autoregression(target: str, first_lag: int, window: int | None, count: int =
 
 
 def promising(selection: Result) -> pd.DataFrame:
-    """The stable set and its near misses."""
+    """The stable set, and each target's runners-up."""
     scores = selection.scores
-    return scores[scores["selected"] | (scores[score_column(scores, "bpa")] >= NEAR_MISS)]
+    rank = scores.groupby("target")["bpa"].rank(method="first", ascending=False)
+    return scores[scores["selected"] | (rank <= RUNNERS_UP)]
 
 
 def stable(
@@ -34,11 +36,13 @@ def stable(
 ) -> list[Model]:
     """A committee of models on a selection made before `stop`. `base` is the autoregression.
 
-    Its members add to the target's lags: nothing; one index, weighted as the fits weighted its
-    parts; the mean of each promising cluster; the mean of each stable cluster.
+    Its members add to the target's lags: nothing; the leading series one by one, shrunk; one
+    index, weighted as the fits weighted its parts; the mean of each cluster that is stable or
+    nearly so; the mean of each stable cluster.
     """
-    settings, near = selection.manifest["settings"], promising(selection)
-    near = near[near["target"] == base.target]
+    settings, wide = selection.manifest["settings"], promising(selection)
+    wide = wide[wide["target"] == base.target]
+    near = wide[wide["selected"] | (wide[score_column(wide, "bpa")] >= NEAR_MISS)]
     chosen, count = near[near["selected"]], settings["target_lags"]
     if chosen.empty:
         return [replace(base, terms=(*base.terms, *controls))]
@@ -51,16 +55,17 @@ def stable(
     # afford them all; many clusters, only the first.
     order = max(1, len(selection.manifest["targets"][base.target]["filter"]))
 
-    def member(terms: Sequence[Term]) -> Model:
+    def member(terms: Sequence[Term], ridge: float = LIGHT_RIDGE) -> Model:
         reach = order if len(terms) == 1 else 1
         spread = [Term(members, lag + k) for members, lag in terms for k in range(reach + 1)]
         distinct = tuple(dict.fromkeys([*own, *controls, *spread]))
-        return replace(base, terms=distinct, half_lives=HALF_LIVES, ridge=RIDGE)
+        return replace(base, terms=distinct, half_lives=HALF_LIVES, ridge=ridge)
 
     others = near[near["series_id"] != base.target]
     index = others.assign(cluster=others["lag"], weight=others["bpa"] * others["mean_coef"])
-    parts = [[], *(_means(rows, history, stop) for rows in (index, near, chosen))]
-    return [member(terms) for terms in parts]
+    singly = [Term.of(row.series_id, row.lag) for row in wide.nlargest(RUNNERS_UP, "bpa").itertuples()]
+    means = (member(_means(rows, history, stop)) for rows in (index, near, chosen))
+    return [member([]), member(singly, HEAVY_RIDGE), *means]
 
 
 def _means(rows: pd.DataFrame, history: History, stop: int) -> list[Term]:

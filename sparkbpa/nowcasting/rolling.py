@@ -50,7 +50,7 @@ class Model:
     window: int | None = None
     # Estimates are averaged over fits in which a row's weight halves in this many steps.
     half_lives: tuple[float, ...] = (np.inf,)
-    ridge: float = 0.0  # in rows' worth of evidence that a coefficient is zero
+    ridge: float = 0.0  # in rows' worth of evidence that a candidate's coefficient is zero
 
     def terms_at(self, history: History, step: int) -> tuple[Term, ...]:
         """What is available: the target's lags reach back over a hole, and ended series drop out."""
@@ -71,6 +71,7 @@ class Regression:
         self.model = model
         y = history.observed[model.target]
         table = np.array([np.zeros(len(y)), *map(history.column, terms), y]).T
+        self.ridge = np.array([model.ridge * (t.members[0][0] != model.target) for t in terms])
         self.known = np.isfinite(table).all(axis=1)
         for members, lag in terms:
             if members[0][0] == model.target:  # a carried-forward target would flatter its lags
@@ -92,7 +93,7 @@ class Regression:
         cov = self.sums[:, 1:, 1:] / count[:, None] - mean[:, :, None] * mean[:, None, :]
         variance = np.einsum("fii->fi", cov)[:, :-1]
         flat = variance <= 1e-12 * mean[:, :-1] ** 2
-        diagonal = np.where(flat, 1 + mean[:, :-1] ** 2, variance * (1e-10 + self.model.ridge / count))
+        diagonal = np.where(flat, 1 + mean[:, :-1] ** 2, variance * (1e-10 + self.ridge / count))
         normal = cov[:, :-1, :-1] + diagonal[:, :, None] * np.eye(variance.shape[1])
         coef = np.linalg.solve(normal, cov[:, :-1, -1:])[..., 0] * ~flat
         estimates = mean[:, -1] + (coef * (self.table[step, 1:-1] - mean[:, :-1])).sum(axis=1)
