@@ -37,11 +37,13 @@ DATE = re.compile(  # how a date starts
     | (\d+[-\ ]|{_WEEKDAY}(\d+\ )?)?{_MONTH}[-,\ ]+\d""",
     re.IGNORECASE | re.VERBOSE,
 )
+YEAR = re.compile(r"(19|20)\d\d")
 CLOCK = re.compile(r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([AP]M)?")
 _STAMP = (
     rf"^(.*?)(?:(?:T|,? +){CLOCK.pattern}|T(\d\d))? ?(Z|UTC|GMT|(?<=[:.]\d\d) ?[+-]\d\d:?\d*)?$"
 )
 _FORMATS = "%Y-%m-%d %Y-%m %d-%b-%Y %b-%d-%Y %Y-%b-%d %b-%Y %Y-%b %m-%Y %d-%b-%y %b-%y".split()  # noqa: SIM905
+SPARK_ZONE = "Etc/Universal"  # UTC, on instants whose writer's zone Spark did not record
 _SEPARATOR = "\x1f"
 
 
@@ -61,7 +63,8 @@ def time_keys(table: pa.Table | pa.RecordBatch, names: Sequence[str]) -> pa.Arra
 
 def parse_times(keys: pa.Array, names: Sequence[str], reading: Reading) -> Times:
     """Read distinct `time_keys`. One without a digit, such as 'Total', is no time."""
-    if pa.types.is_timestamp(keys.type) or pa.types.is_date(keys.type):
+    typed = pa.types.is_timestamp(keys.type) or pa.types.is_date(keys.type)
+    if typed and keys.null_count < len(keys):
         return _typed(keys)
     text = keys.cast(pa.string()).fill_null("").to_pandas().str.normalize("NFKC").str.upper()
     text = text[text.str.contains(r"\d")]
@@ -120,7 +123,7 @@ def _typed(keys: pa.Array) -> Times:
     known = utc != NO_TIME
     if not (wall[known] % DAY).any():
         return Times.of(wall)
-    if zone == "UTC" and are_midnights(utc[known]):
+    if zone == SPARK_ZONE and are_midnights(utc[known]):
         return Times.of(np.where(known, (utc + DAY // 2 - 1) // DAY * DAY, NO_TIME))
     return Times.of(wall, wall - utc)
 
@@ -133,6 +136,8 @@ def are_midnights(utc: np.ndarray) -> bool:
 
 
 def _from_text(text: pd.Series, name: str, reading: Reading) -> Times:
+    if role(name) == "week":
+        text = text.str.replace(r"^(\d{4})[-/_ ](\d\d)$", r"\1\2", regex=True)
     if text.str.fullmatch(r"[-+]?\d+(\.\d*)?(E\+?\d+)?").all():
         return _from_numbers(text, name, reading)
     first = text.str.replace(r"^(\d{4}-\d\d-\d\d)(?: - |/)\d{4}-.*", r"\1", regex=True)
@@ -166,7 +171,8 @@ def _clock(parts: pd.DataFrame, text: pd.Series) -> np.ndarray:
 
 
 def _from_numbers(text: pd.Series, name: str, reading: Reading) -> Times:
-    numbers, part = pd.to_numeric(text), role(name)
+    numbers = pd.to_numeric(text)
+    part = None if name.casefold() in ("ds", "start") else role(name)  # these often count steps
 
     def within(low: float, high: float) -> bool:
         return bool(numbers.between(low, high).all())
@@ -177,7 +183,7 @@ def _from_numbers(text: pd.Series, name: str, reading: Reading) -> Times:
         return Times.of(((numbers - 25_569) * 86_400).round().to_numpy(np.int64) * SECOND)
     _require(numbers % 1 == 0, text, "is neither a date nor a whole number")
     numbers = numbers.astype(np.int64)
-    if part == "week" and within(1900_01, 2200_53):
+    if (part == "week" or gaps - {48, 49} == {1} != gaps) and within(1900_01, 2200_53):
         return Times.of(_weeks(numbers // 100, numbers % 100, _is_iso([name], reading)))
     for unit in (SECOND, 1000):  # Unix time
         if within(3e14 / unit, 4e15 / unit):

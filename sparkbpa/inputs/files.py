@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 
 Session = Callable[[], "SparkSession"]
 
+MAX_BYTES = 1 << 30
 ARROW_SCHEMES = {"s3", "gs", "hdfs", "abfs", "abfss"}
 _CODECS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
 _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx", ".jsonl": "json"}
@@ -57,6 +58,10 @@ class File:
         return re.sub(r"([*?\[\]{}\\])", r"\\\1", name)
 
     def read(self, size: int | None = None) -> bytes:
+        if size is None and self.size > MAX_BYTES:
+            raise InputError(
+                "One process reads at most 1 GiB at once. Split the file, or make it long."
+            )
         fetched = self.content is not None
         source = (
             pa.BufferReader(self.content) if fetched else self.system.open_input_file(self.path)

@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError
-from sparkbpa.inputs.dates import CLOCK, DATE, role, time_keys
+from sparkbpa.inputs.dates import CLOCK, DATE, YEAR, role, time_keys
 from sparkbpa.inputs.reading import Notes, Reading, fold, listing, named
 from sparkbpa.inputs.tables import ID_NAMES, Table
 from sparkbpa.inputs.values import Numerals, is_list, is_text
@@ -59,8 +59,10 @@ def find_layout(table: Table, reading: Reading, notes: Notes) -> Layout:
     taken = {*excluded, *ids, *named(reading.indicators, names)}
     free = [name for name in names if name not in taken]
     time = named(reading.time_col, names)
-    if not time and 2 * sum(bool(DATE.match(name)) for name in free) > len(names) > 2:
-        return _transposed(table, ids, free, reading)
+    dates = [name for name in free if DATE.match(name) or YEAR.fullmatch(name)]
+    timeless = not time and role(names[0]) not in ("date", "time") and not _holds_dates(data[0])
+    if timeless and 2 * len(dates) > len(names) > 2:
+        return _transposed(table, ids, dates, free, reading)
     time = time or _find_time(data, [name for name in free if name not in wanted])
     data, free = _dated_rows(data, time), [name for name in free if name not in time]
     values = named(reading.value_col, names) or (named(_VALUE_NAMES, free)[:1] if ids else ())
@@ -81,14 +83,15 @@ def find_layout(table: Table, reading: Reading, notes: Notes) -> Layout:
     return Layout("long" if ids else "wide", time, ids, values, numerals)
 
 
-def _transposed(table: Table, ids: tuple[str, ...], free: list[str], reading: Reading) -> Layout:
-    data, dates = table.data, tuple(name for name in free if DATE.match(name))
+def _transposed(
+    table: Table, ids: tuple[str, ...], dates: list[str], free: list[str], reading: Reading
+) -> Layout:
+    data, others = table.data, sorted({*free} - {*dates}, key=free.index)
     numerals = Numerals.detect([data[name] for name in dates], table.delimiter, reading)
-    others = [name for name in free if not DATE.match(name)]
-    ids = ids or tuple(name for name in others if not numerals.holds_numbers(data[name]))
+    ids = ids or _fewest(data, (), [n for n in others if not numerals.holds_numbers(data[n])])
     if not ids and not others:
         raise InputError("The columns are dates, but none names the series. Add one that does.")
-    return Layout("transposed", (), ids or (others[0],), dates, numerals)
+    return Layout("transposed", (), ids or (others[0],), tuple(dates), numerals)
 
 
 def _sample(column: pa.ChunkedArray) -> list[str]:
@@ -121,7 +124,8 @@ def _find_time(data: pa.Table, names: Sequence[str]) -> tuple[str, ...]:
     """Dates if there are any, else a year and its parts, else numbers that are named like times."""
     roles = {name: part for name in names if (part := role(name))}
     likely = dict.fromkeys([*roles, *names[:50], *names[-5:]])
-    if (day := next((name for name in likely if _holds_dates(data[name])), None)) is not None:
+    if dates := {name: len(data[name].unique()) for name in likely if _holds_dates(data[name])}:
+        day = max(dates, key=lambda name: (dates[name] > 1, name in roles, dates[name]))
         hours = pc.match_substring_regex(data[day][:200].cast(pa.string()), r"[1-9]0?:|:0?[1-9]")
         clocks = [name for name in likely if name != day and _holds_clock(name, data[name])]
         return (day,) if pc.any(hours).as_py() else (day, *clocks[:1])
@@ -149,15 +153,20 @@ def _dated_rows(data: pa.Table, time: Sequence[str]) -> pa.Table:
 def _find_ids(
     data: pa.Table, time: Sequence[str], free: Sequence[str], numerals: Numerals
 ) -> tuple[str, ...]:
-    """Where times repeat throughout, the fewest labels that tell the rows apart."""
-
-    def told_apart(labels: Sequence[str]) -> int:
-        return len(time_keys(data, [*time, *labels]).unique())
-
-    if told_apart([]) > 0.9 * len(data):
+    """Where times repeat throughout, the labels that tell the rows apart."""
+    if len(time_keys(data, time).unique()) > 0.9 * len(data):
         return ()
     flat = [name for name in free if not pa.types.is_nested(data[name].type)]
     labels = [n for n in flat if _CODED.search(fold(n)) or not numerals.holds_numbers(data[n])]
+    return _fewest(data, time, labels)
+
+
+def _fewest(data: pa.Table, time: Sequence[str], labels: Sequence[str]) -> tuple[str, ...]:
+    """Drop labels, the last first, while the rest tell as many rows apart."""
+
+    def told_apart(names: Sequence[str]) -> int:
+        return len(time_keys(data, [*time, *names]).unique()) if time or names else 1
+
     best = told_apart(labels)
     for name in labels[::-1]:
         if told_apart(fewer := [other for other in labels if other != name]) == best:
@@ -176,8 +185,11 @@ def _reason(name: str, column: pa.ChunkedArray, numerals: Numerals) -> str | Non
         return "empty"
     if _COUNTER.fullmatch(name) and counts_rows(values):
         return "a row counter"
-    calendar = role(name) in _CALENDAR and not (np.nan_to_num(values) % 1).any()
-    return "a part of the date" if calendar else None
+    if (np.nan_to_num(values) % 1).any():
+        return None
+    if name == "Unnamed: 0":
+        return "a row counter"
+    return "a part of the date" if role(name) in _CALENDAR else None
 
 
 def counts_rows(values: np.ndarray) -> bool:

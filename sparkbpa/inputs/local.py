@@ -33,7 +33,7 @@ def to_records(table: Table, layout: Layout, reading: Reading, notes: Notes) -> 
     if layout.kind != "wide" and named(reading.indicators, data.column_names):
         raise InputError("--indicators takes columns of a wide table. Drop the option.")
     if layout.kind == "transposed":
-        times = parse_times(pa.array(layout.values), ["the header"], reading)
+        times = parse_times(pa.array(layout.values), ["date"], reading)
         values = np.column_stack([layout.numerals.read(data[n], n) for n in layout.values])
         codes, ids = pd.factorize(series_names(layout.names(data)))
         cells = Cells.dense(Tile(ids, values))
@@ -93,6 +93,9 @@ def _set_aside(
         raise InputError(
             f"{others.count('')} rows have no {listing(layout.time)}. Fill it in or remove them."
         )
+    for row in remarks.filter(pa.array([label == layout.time[0] for label in labels])).to_pylist():
+        if any(cell and cell != name for name, cell in row.items()):
+            raise InputError("A second, different header follows some rows. Split the file there.")
     if others:
         notes.warn(f"{name}: rows that have no time were skipped: {listing(others)}.")
     if len(others) == len(labels):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -22,7 +23,7 @@ from sparkbpa.inputs.local import long_cells
 from sparkbpa.inputs.packed import hash_names
 from sparkbpa.inputs.reading import Notes, Reading, listing
 from sparkbpa.inputs.records import Cells, Placement
-from sparkbpa.inputs.rows import BATCH_CELLS, Batches, Rows
+from sparkbpa.inputs.rows import BATCH_CELLS, TASK_CELLS, Batches, Rows
 from sparkbpa.inputs.tables import Table
 from sparkbpa.spark.panel import SparkPanel, task_slots
 
@@ -72,8 +73,10 @@ class Long:
         frame = buckets.frame.mapInArrow(lambda batches: _ship(pieces(batches)), CHUNKS)
         with suppress(Exception):  # serverless sessions refuse, each in its own way
             frame = frame.persist()
-        tasks = task_slots(frame.sparkSession)
-        return SparkPanel(frame.coalesce(tasks), lambda bs: (t for _, t in _unship(bs)), tasks)
+        tasks = max(task_slots(frame.sparkSession), self.size // TASK_CELLS)
+        scanned = frame.coalesce(tasks)
+        weakref.finalize(scanned, _release, frame).atexit = False
+        return SparkPanel(scanned, lambda batches: (tile for _, tile in _unship(batches)), tasks)
 
     def buckets(self, placement: Placement, count: int = 0) -> tuple[Any, int]:
         """A panel of (bucket, its tiles), and the number of buckets. Ids decide the bucket."""
@@ -102,6 +105,11 @@ class Long:
         count = count or needed
         chunks = source.frame.mapInArrow(deal, CHUNKS).repartition(min(count, needed), "bucket")
         return SparkPanel(chunks.sortWithinPartitions("bucket"), collect, min(count, needed)), count
+
+
+def _release(frame: Any) -> None:
+    with suppress(Exception):  # the session may have stopped
+        frame.unpersist()
 
 
 def _tiles(cells: Cells, placement: Placement) -> Iterator[Tile]:

@@ -20,7 +20,7 @@ import pyarrow.parquet as pq
 
 from sparkbpa.core.panel import A, R
 from sparkbpa.errors import InputError
-from sparkbpa.inputs.dates import are_midnights
+from sparkbpa.inputs.dates import SPARK_ZONE, are_midnights
 from sparkbpa.inputs.files import File, Session, blaming
 from sparkbpa.inputs.grid import MAX_STEPS
 from sparkbpa.inputs.reading import Notes
@@ -33,9 +33,9 @@ if TYPE_CHECKING:
 Batches = Iterator[pa.RecordBatch]
 Key = Callable[[pa.RecordBatch], pa.Array]
 BATCH_CELLS = 1 << 20
-MAX_CUTS = 4
+MAX_CUTS = 4  # tasks that share one row group
+TASK_CELLS = 1 << 30  # a cluster that grows on demand starts with few slots
 HEAD_CELLS = 1 << 17
-_UTC = pa.timestamp("ns", "UTC")  # what Spark's INT96 timestamps are, without saying so
 
 
 class Rows(ABC):
@@ -84,6 +84,8 @@ def tidy(name: str) -> str:
 
 def plain(column: Any) -> Any:
     """A column without the encodings that only save space."""
+    if isinstance(column, pa.ExtensionArray):
+        column = column.storage
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     return (
@@ -118,14 +120,25 @@ def read_groups(groups: Iterable[Group], columns: Sequence[str] | None) -> Batch
             stored = {tidy(name): name for name in parquet.schema_arrow.names}
             stored = {name: raw for name, raw in stored.items() if not columns or name in columns}
             keys = {key: value for key, value in file.keys if not columns or key in columns}
-            instants = {leaf.name for leaf in parquet.schema if leaf.physical_type == "INT96"}
+            instants = _spark_instants(parquet)
             for batch in (batch for group in own for batch in _read_group(parquet, group, stored)):
                 data = {
                     name: plain(column) for name, column in zip(stored, batch.columns, strict=True)
                 }
-                data |= {name: data[name].cast(_UTC) for name in instants & data.keys()}
+                data |= {
+                    name: data[name].cast(pa.timestamp("ns", SPARK_ZONE))
+                    for name in instants & data.keys()
+                }
                 data |= {k: pa.repeat(v, len(batch)) for k, v in keys.items() if k not in data}
                 yield pa.RecordBatch.from_pydict(data)
+
+
+def _spark_instants(parquet: pq.ParquetFile) -> set[str]:
+    """The columns of Spark's own timestamp type."""
+    if b"org.apache.spark.version" not in (parquet.metadata.metadata or {}):
+        return set()
+    zoned = {field.name for field in parquet.schema_arrow if getattr(field.type, "tz", None)}
+    return zoned | {leaf.name for leaf in parquet.schema if leaf.physical_type == "INT96"}
 
 
 def _read_group(parquet: pq.ParquetFile, group: Group, stored: Mapping[str, str]) -> Batches:
@@ -149,7 +162,8 @@ class ParquetRows(Rows):
         if self.spark is None:
             return StreamedPanel(lambda: decode(self.batches(columns)))
         spark = self.spark()
-        shares = _deal(self.groups, task_slots(spark))
+        slots = task_slots(spark)
+        shares = _deal(self.groups, slots * math.ceil(self.cells() / TASK_CELLS / slots))
 
         def read(batches: Batches) -> Iterable[Any]:
             tasks = [task for batch in batches for task in batch["id"].to_pylist()]
@@ -259,7 +273,7 @@ class FrameRows(Rows):
         local = times.cast(pa.timestamp("us", re.sub(r"^(GMT|UTC)(?=[-+])|^Z$", "", zone) or "UTC"))
         stamps = pd.DatetimeIndex(local.drop_null().to_pandas()).as_unit("us")
         elsewhere = not stamps.is_normalized and are_midnights(stamps.asi8)
-        return local.cast(pa.timestamp("us", "UTC")) if elsewhere else local
+        return local.cast(pa.timestamp("us", SPARK_ZONE)) if elsewhere else local
 
 
 def text_bytes(file: File) -> int:

@@ -24,7 +24,7 @@ from sparkbpa.inputs.timeline import Source, find_step, stated_step
 from sparkbpa.options import flag
 
 
-def needs_spark(reading: Reading) -> bool:
+def needs_spark(reading: Reading, slack: int = 1) -> bool:
     """False when everything is a local file, and all of it is small enough for one process."""
     size = 0
     for name in (*reading.candidates, *filter(None, [reading.target])):
@@ -32,7 +32,7 @@ def needs_spark(reading: Reading) -> bool:
         if files is None:
             return True
         for file in files:
-            if (size := size + _bytes_in_memory(file)) > LOCAL_BYTES:
+            if (size := size + _bytes_in_memory(file)) > slack * LOCAL_BYTES:
                 return True
     return False
 

@@ -8,16 +8,20 @@ from sparkbpa.inputs.files import Session
 from sparkbpa.inputs.reading import Notes, Reading
 from sparkbpa.inputs.records import without_excluded
 from sparkbpa.inputs.review import Review
-from sparkbpa.inputs.sources import open_sources
+from sparkbpa.inputs.sources import needs_spark, open_sources, session_for
 from sparkbpa.inputs.timeline import find_step, lay_grid, stated_step, to_panel
 
 SHOWN = 20
+SLACK = 8  # one look at a local file is worth more memory than a run, if Spark need not start
 
 
-def inspect(reading: Reading, spark: Session | None = None) -> dict[str, Any]:
+def inspect(
+    reading: Reading, spark: Session | None = None, *, candidates: Any = None
+) -> dict[str, Any]:
     """The candidates' layout, time grid and series, as JSON values."""
     notes = Notes()
-    sources, aims, reading = open_sources(reading, spark, notes)
+    spark = session_for(spark if needs_spark(reading, SLACK) else None, candidates)
+    sources, aims, reading = open_sources(reading, spark, notes, candidates)
     step = stated_step(reading) or find_step(aims or sources)
     grid = lay_grid(sources, aims, step, reading, notes)
     review = to_panel(sources, grid, reading, notes).reduce(

@@ -116,7 +116,7 @@ def _open_files(
             elif form == "text" and large and not file.keys:
                 table = _open_lines(file, reading, spark, notes)
             else:
-                table = _parse(file.name, file.read(), form, reading, notes, file.keys)
+                table = _parse(file, reading, notes)
         if table is not None:
             names = tuple(table.data.column_names)
             is_part = file.keys or "/part-" in file.path or reading.id_col or has_ids(names)
@@ -175,22 +175,15 @@ def _open_lines(file: File, reading: Reading, spark: Session | None, notes: Note
     head = file.read(HEAD_BYTES).rpartition(b"\n")[0]
     encoding = find_encoding(head, reading.encoding, notes)
     if b"\0" in head or head.count(b"\n") < HEAD_ROWS:
-        return _parse(file.name, file.read(), "text", reading, notes)
+        return _parse(file, reading, notes)
     lines = decode(head, encoding)
     dialect = Dialect.sniff(lines)
     rows = TextRows([file], encoding, dialect, frozenset(lines[: dialect.skip]), spark)
     return Table(file.name, dialect.table(lines[dialect.skip :], notes), rows, dialect.delimiter)
 
 
-def _parse(
-    name: str,
-    data: bytes,
-    form: str,
-    reading: Reading,
-    notes: Notes,
-    keys: Sequence[tuple[str, str]] = (),
-) -> Table:
-    delimiter = ","
+def _parse(file: File, reading: Reading, notes: Notes) -> Table:
+    data, form, delimiter = file.read(), file.format, ","
     if form == "json":
         from pyarrow.json import read_json
 
@@ -201,9 +194,9 @@ def _parse(
         lines = decode(data, find_encoding(data, reading.encoding, notes))
         dialect = Dialect.sniff(lines)
         table, delimiter = dialect.table(lines[dialect.skip :], notes), dialect.delimiter
-    for key, value in keys:
+    for key, value in file.keys:
         table = table.append_column(key, pa.repeat(value, len(table)))
-    return Table(name, table, delimiter=delimiter)
+    return Table(file.name, table, delimiter=delimiter)
 
 
 def _through_spark(name: str, reading: Reading, spark: Session | None, notes: Notes) -> list[Table]:
@@ -229,7 +222,7 @@ def _through_spark(name: str, reading: Reading, spark: Session | None, notes: No
     for path, content in contents:
         with blaming(path):
             file = File(path, fs.LocalFileSystem(), path, len(content), content=bytes(content))
-            tables.append(_parse(path, file.read(), file.format, reading, notes))
+            tables.append(_parse(file, reading, notes))
     return tables
 
 

@@ -18,7 +18,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError
-from sparkbpa.inputs.dates import DATE, role
+from sparkbpa.inputs.dates import DATE, YEAR, role
 from sparkbpa.inputs.reading import Notes, listing
 
 HEAD_ROWS = 400  # the header is sought among these
@@ -111,7 +111,9 @@ class Dialect:
         if self.delimiter == " ":
             lines = [line.strip().replace("\t", " ") for line in lines]
         if any('"' in line for line in lines):
-            rows = pa.array(_quoted(lines, self.delimiter), _ROWS)
+            padding = re.compile(rf'(?<=") +(?=[{self.delimiter.strip()}\n]|$)')
+            unpadded = (padding.sub("", line) if '" ' in line else line for line in lines)
+            rows = pa.array(_quoted(unpadded, self.delimiter, strict=True), _ROWS)
         elif self.delimiter == " ":
             rows = pc.ascii_split_whitespace(pa.array(lines, pa.string()))
         else:
@@ -129,13 +131,13 @@ def _shorten(lines: Sequence[str]) -> Sequence[str]:
     return lines[: max(int(np.searchsorted(sizes, 1 << 20)), int(np.argmax(sizes > 10_000)) + 8)]
 
 
-def _quoted(lines: Iterable[str], delimiter: str) -> Iterable[list[str]]:
+def _quoted(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterable[list[str]]:
     csv.field_size_limit(1 << 30)  # a packed series is one field
     try:
         ended = (line + "\n" for line in lines)
-        yield from csv.reader(ended, delimiter=delimiter, skipinitialspace=True)
+        yield from csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=strict)
     except csv.Error as error:
-        raise InputError(f"The quoting is broken ({error}). Export the file again.") from None
+        raise InputError(f"A quote is left open or astray ({error}). Correct it.") from None
 
 
 def _fields(line: str, delimiter: str) -> list[str]:
@@ -161,9 +163,10 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
     used = int(np.median([max(k for k, cell in enumerate(row) if cell) + 1 for row in lower]))
 
     def is_data(at: int) -> bool:
-        row = rows[at]
-        named = kind == "number" and len(row) > column and role(row[column])
-        return len(row) > column and _kind(row[column]) == kind and not named
+        cells = rows[at][column : column + 3]
+        years = [int(cell) for cell in cells if YEAR.fullmatch(cell)]
+        heads_years = len(years) == 3 and years[0] + 2 == years[1] + 1 == years[2]
+        return bool(cells) and _kind(cells[0]) == kind and not role(cells[0]) and not heads_years
 
     def merit(at: int) -> tuple[bool, bool, int, int]:
         names = set(rows[at]) - {""}
@@ -193,7 +196,7 @@ def tabulate(names: Sequence[str], rows: pa.ListArray, notes: Notes) -> pa.Table
         )
     if (short := (lengths < needed) & (counts > 0)).any():
         notes.warn(
-            f"{short.sum():,} rows have fewer fields than the header, such as the one that starts "
+            "Some rows have fewer fields than the header, such as the one that starts "
             f"{listing(rows[int(short.argmax())].as_py()[:2])}. What they lack counts as missing."
         )
     kept = (counts > 1) | ((counts == 1) & ~short)

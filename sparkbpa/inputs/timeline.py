@@ -35,7 +35,7 @@ def find_step(sources: Sequence[Source]) -> Step:
 def _unevenness(times: Times) -> str:
     clock = np.unique(times.wall[times.known])
     if len(clock) < 2:
-        return f"There is only one time, {times.show(clock[0])}. Add data, or give --step."
+        return f"There is only one time, {times.show(clock[0])}. Check --time-col, or give --step."
     gaps = np.diff(clock)
     at = int(np.argmax(gaps != np.sort(gaps)[len(gaps) // 2]))
     return (

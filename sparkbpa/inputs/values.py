@@ -76,9 +76,13 @@ class Numerals:
         if self._plain(cells) is not None:
             return True
         counts = pc.value_counts(cells.drop_null())
-        numbers = [self._number(text) for text in counts.field("values").to_pylist()]
-        weights = [-1 if number is None else number == number for number in numbers]
+        weights = [self._vote(text) for text in counts.field("values").to_pylist()]
         return bool(np.dot(weights, counts.field("counts").to_numpy()) >= 0)
+
+    def _vote(self, text: str) -> int:
+        if (number := self._number(text)) is None:
+            return -1 if _parse(text, not self.comma) is None else 1
+        return int(number == number)  # a missing value abstains
 
     @cached_property
     def _numeric_codes(self) -> list[float]:
@@ -101,9 +105,10 @@ class Numerals:
         numbers = [self._number(text or "") for text in distinct.to_pylist()]
         if None in numbers:
             odd = distinct[numbers.index(None)].as_py()[:60]
+            mark = "" if _parse(odd, not self.comma) is None else " with the table's decimal mark"
             raise InputError(
-                f"{odd!r} in column {name!r} is not a number. Correct it, pass it to --na-values "
-                "if it means missing, or leave the column out with --exclude."
+                f"{odd!r} in column {name!r} is not a number{mark}. Correct it, pass it to "
+                "--na-values if it means missing, or leave the column out with --exclude."
             )
         return np.array(numbers, float)[pc.index_in(cells, distinct).to_numpy()]
 

@@ -29,7 +29,7 @@ uci-pm25-five-cities/BeijingPM20100101_20151231.csv 12 52584 2010-01-01T00:00:00
 uci-pm25-five-cities/ShanghaiPM20100101_20151231.csv 11 52584 2010-01-01T00:00:00 2015-12-31T23:00:00 PT1H
 uci-sml2010/NEW-DATA-1.T15.txt 22 2764 2012-03-13T11:45:00 2012-04-11T06:30:00 PT15M
 uci-sml2010/NEW-DATA-2.T15.txt 22 1375 2012-04-18T00:00:00 2012-05-02T07:30:00 PT15M
-"""
+"""  # noqa: E501
 EXPECTED = {line.split()[0]: line.split()[1:] for line in SHAPES.strip().splitlines()}
 TRENDS = {"skiprows": 2}
 # How pandas reads each file when it is told the quirks.

@@ -65,6 +65,13 @@ def test_numbers_may_name_columns(save, look):
     assert look(save("t,101,102\n1,5,6\n2,7,8\n3,9,1\n"))["series"] == {"101": 7, "102": 5}
 
 
+def test_years_may_head_the_columns(save, look):
+    found = look(
+        save("Source,A bank\n\nCountry,Code,2001,2002,2003\nChad,TD,1,2,6\nPeru,PE,4,,2\n")
+    )
+    assert (found["step"], found["series"]) == ("P1Y", {"Chad": 3, "Peru": 3})
+
+
 def test_other_code_pages_are_guessed_with_a_warning_or_stated(save, look):
     path = save("date,температура воздуха\n2020-01-01,1\n2020-01-02,3\n", encoding="cp1251")
     assert "--encoding" in look(path)["warnings"][0]
@@ -118,6 +125,9 @@ ROWS = "2020-01-01,1\n2020-01-02,2\n2020-01-03,4\n"
         ("date,a\n" + ROWS + "2020-01-04,about 5\n", "'about 5' in column 'a'.*--na-values"),
         ("date,a\n" + ROWS + "2020-01-04,1,5\n", "'2020-01-04'.*3 fields"),
         ("date,a,a\n" + ROWS.replace("\n", ",1\n"), "Several columns are named 'a'"),
+        ("date,a\n" + ROWS + '"2020-01-04,1\n' + ROWS, "quote is left open"),
+        ("date,a\n" + ROWS + "date,b\n2020-01-04,1\n", "different header"),
+        ("date;a;b\n2020-01-01;1,5;1.5\n2020-01-02;2,5;3\n", "'1.5' in column 'b'.*decimal mark"),
         ("a,b\n3,1\n1,2\n", "--time-col"),
         ("date,éééééé\n".encode() + b"\xff" + ROWS.encode(), "not utf-8.*--encoding"),
         (b"\x89PNG" + bytes(range(256)), "not a text table"),

@@ -42,6 +42,8 @@ def series(start, periods, freq, name="a"):
         ("week", "2020-W52|2020-W53|2021-W01", "2020-12-21", "P7D"),
         ("epiweek", "201452|201453|201501", "2014-12-27", "P7D"),
         ("Week", "2020-01-05 - 2020-01-11|2020-01-12 - 2020-01-18", "2020-01-05", "P7D"),
+        ("Week", "2019-51|2019-52|2020-01", "2019-12-21", "P7D"),
+        ("updated,period", "2024-06-01,2020-01|2024-06-01,2020-02", "2020-01-01", "P1M"),
         ("YEAR,WEEK", "2014,52|2014,53|2015,1", "2014-12-27", "P7D"),
         ("year,iso week", "2015,52|2015,53|2016,1", "2015-12-21", "P7D"),
         ("year,month", "2019,Nov|2019,Dec|2020,Jan", "2019-11-01", "P1M"),
@@ -94,6 +96,12 @@ def test_daylight_saving_leaves_no_hole_or_repeat(save, look):
         days = pd.date_range(start, periods=5, tz="Europe/Berlin")
         found = look(save(table(time.isoformat() for time in days)))
         assert (found["start"], found["n_times"], found["step"]) == (start, 5, "P1D")
+
+
+def test_an_evening_close_keeps_its_date(load):
+    closes = series("2020-01-06 21:00", 12, "B").tz_localize("UTC")
+    data, panel = load(closes.to_frame(), series("2020-01-06", 12, "B", "y"))
+    np.testing.assert_array_equal(panel["a"] ** 2, data.targets["y"])
 
 
 def test_zones_join_on_the_instant(load):
