@@ -126,11 +126,15 @@ def _filters(design: Design, level: np.ndarray, method: Method) -> list[tuple[fl
     return [full, tuple(weight / 2 for weight in full), ()]
 
 
-def best_filter(designs: Sequence[Design], pools: Mapping[Design, Pool], p: int) -> Design:
-    """The filter under which the leaders stand out most; with no clear gain, the first."""
+def best_filter(
+    designs: Sequence[Design], pools: Mapping[Design, Pool], p: int, caution: Caution
+) -> Design:
+    """The filter under which the leaders stand out most; with no clear gain, the first and fullest."""
     if len(designs) == 1:
         return designs[0]
     strengths = np.array([dynamics.evidence(design, pools[design], p) for design in designs])
+    if caution.beyond_past and strengths[0] > CLEAR_GAIN:
+        return designs[0]
     strengths[0] += CLEAR_GAIN
     return designs[strengths.argmax()]
 

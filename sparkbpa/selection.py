@@ -51,7 +51,7 @@ class Selection:
 
     def run(self, caution: Caution = FOR_DISCOVERY) -> Result:
         method = self.method
-        found, designs, seeds = self._survey()
+        found, designs, seeds = self._survey(caution)
         sample = found.sample
         blocks = planning.choose_blocks(designs, sample, method, self.periods, self.remarks)
         p = found.n_usable * len(method.lags) + len(designs[0].extras)
@@ -87,7 +87,7 @@ class Selection:
     def _design(self, target: str, series: Pool) -> Design:
         return planning.plain_design(target, series, self.targets, self.method, self.first_lag)
 
-    def _survey(self) -> tuple[Survey, list[Design], list[Pool]]:
+    def _survey(self, caution: Caution) -> tuple[Survey, list[Design], list[Pool]]:
         """The first scan. It settles each target's filter, and gives its fits a first pool."""
         options = [[r.design.filtered_by(filter) for filter in r.filters] for r in self.regressions]
         keep = leaders_wanted(self.method.q or planning.MAX_Q)
@@ -101,7 +101,7 @@ class Selection:
         log.info("Scan 1: %s series, %s usable", f"{found.n_series:,}", f"{found.n_usable:,}")
         self._check(found)
         pools = {q.design: dict(sorted(a.pools()[0].items())) for q, a in zip(questions, found.leaders, strict=False)}
-        chosen = [planning.best_filter(designs, pools, found.n_usable) for designs in options]
+        chosen = [planning.best_filter(designs, pools, found.n_usable, caution) for designs in options]
         for design, regression in zip(chosen, self.regressions, strict=True):
             planning.describe(design, regression.terms, self.method, self.remarks)
         return found, chosen, [pools[design] for design in chosen]

@@ -37,16 +37,17 @@ PRESETS: dict[str, dict[str, Any]] = {
 
 
 class Caution(NamedTuple):
-    """What settles q and phi when the user does not."""
+    """What settles q, phi and the filter when the user does not."""
 
     budget: float  # of expected false selections
     lowest_phi: float
+    beyond_past: bool = False  # prefer what the target's own past does not already tell
 
 
 # One event lies in at most half of the fits, so a lower score may rest on a single coincidence.
 FOR_DISCOVERY = Caution(budget=1, lowest_phi=0.5)
 # A nowcast loses more by a missed predictor than by a false one, which its refits discount.
-FOR_PREDICTION = Caution(budget=2, lowest_phi=0.25)
+FOR_PREDICTION = Caution(budget=2, lowest_phi=0.25, beyond_past=True)
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def choose_phi(rule: Threshold, bound: Bound, q: float, caution: Caution | None)
         return rule.phi
     if (budget := rule.budget(bound.p)) is not None:
         return max(bound.phi(q, budget), caution.lowest_phi if caution else 0)
-    budget, lowest = caution or FOR_DISCOVERY
+    budget, lowest, _ = caution or FOR_DISCOVERY
     try:
         return min(max(bound.phi(q, budget), lowest), HIGHEST_DEFAULT_PHI)
     except NoBound:
