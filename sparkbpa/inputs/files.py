@@ -30,6 +30,8 @@ ARROW_SCHEMES = {"s3", "gs", "hdfs", "abfs", "abfss"}
 _CODECS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
 _FORMATS = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx", ".jsonl": "json"}
 _FORMATS |= {".json": "json"} | dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".tab"), "text")
+_PARTITION = re.compile(r"([^/=]+)=([^/]*)(?=/)")
+_PART = re.compile(r"(part)?[-_\d]+")  # Hive and Hadoop write data files with no ending
 _GLOB = re.compile(r"[*?\[]")
 
 
@@ -62,10 +64,10 @@ class File:
             raise InputError(
                 "One process reads at most 1 GiB at once. Split the file, or make it long."
             )
-        fetched = self.content is not None
-        source = (
-            pa.BufferReader(self.content) if fetched else self.system.open_input_file(self.path)
-        )
+        if self.content is None:
+            source = self.system.open_input_file(self.path)
+        else:
+            source = pa.BufferReader(self.content)
         with pa.input_stream(source, compression=self.codec) as stream:
             return stream.read(size)
 
@@ -88,9 +90,8 @@ def is_table(name: str) -> bool:
 def is_delta(name: str) -> bool:
     """A Delta table's files are not all current, so only its own reader may read it."""
     place = locate(name)
-    return bool(
-        place and place[0].get_file_info(f"{place[1]}/_delta_log").type == fs.FileType.Directory
-    )
+    log = place and place[0].get_file_info(f"{place[1]}/_delta_log")
+    return log is not None and log.type == fs.FileType.Directory
 
 
 def is_local(name: str) -> bool:
@@ -127,12 +128,10 @@ def find_files(name: str, notes: Notes) -> list[File] | None:
     files = []
     for entry in found:
         for info in [entry] if entry.is_file else _walk(system, entry.path, notes):
-            keys = re.findall(
-                r"([^/=]+)=([^/]*)(?=/)", info.path[len(os.path.commonpath([path, info.path])) :]
-            )
+            below = info.path[len(os.path.commonpath([path, info.path])) :]
+            keys = tuple((key, unquote(value)) for key, value in _PARTITION.findall(below))
             shown = name if info.path == path else prefix + info.path
-            pairs = tuple((key, unquote(value)) for key, value in keys)
-            files.append(File(shown, system, info.path, info.size, pairs))
+            files.append(File(shown, system, info.path, info.size, keys))
     if not files:
         raise InputError(f"{name!r} holds no CSV, text, xlsx or Parquet file. Check the path.")
     return files
@@ -158,11 +157,7 @@ def _is_hidden(relative: str) -> bool:
 def _walk(system: fs.FileSystem, folder: str, notes: Notes) -> list[fs.FileInfo]:
     listed = system.get_file_info(fs.FileSelector(folder, recursive=True))
     shown = [i for i in listed if i.is_file and not _is_hidden(i.path[len(folder) :])]
-    data = [
-        i
-        for i in shown
-        if _suffix(i.path) in _FORMATS or re.fullmatch(r"(part)?[-_\d]+", i.base_name)
-    ]
+    data = [i for i in shown if _suffix(i.path) in _FORMATS or _PART.fullmatch(i.base_name)]
     if len(data) < len(shown):
         skipped = sorted({i.base_name for i in shown} - {i.base_name for i in data})
         notes.warn(f"Not read, as their names show no known format: {listing(skipped)}.")

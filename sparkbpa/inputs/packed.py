@@ -19,9 +19,10 @@ from sparkbpa.inputs.dates import parse_times
 from sparkbpa.inputs.grid import DAY, MAX_STEPS, Grid, Step, Times
 from sparkbpa.inputs.layouts import Layout
 from sparkbpa.inputs.local import series_names
+from sparkbpa.inputs.parquet import ParquetRows, read_groups
 from sparkbpa.inputs.reading import Notes, Reading, listing
 from sparkbpa.inputs.records import MAX_CELLS, Cells, Placement, Records
-from sparkbpa.inputs.rows import BATCH_CELLS, Batches, FrameRows, ParquetRows, Rows, read_groups
+from sparkbpa.inputs.rows import BATCH_CELLS, Batches, FrameRows, Rows
 from sparkbpa.inputs.tables import Table
 from sparkbpa.inputs.values import is_list
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -42,12 +42,6 @@ class Cells:
         columns = np.concatenate([part.columns for part in parts])
         return cls(ids, rows, columns, np.concatenate([part.values for part in parts]))
 
-    def only(self, wanted: np.ndarray) -> Cells:
-        """The series that a mask over `ids` picks."""
-        kept = wanted[self.rows]
-        rows = (np.cumsum(wanted, dtype=np.int32) - 1)[self.rows[kept]]
-        return Cells(self.ids[wanted], rows, self.columns[kept], self.values[kept])
-
 
 @dataclass(frozen=True)
 class Records:
@@ -65,6 +59,18 @@ class Records:
     @property
     def narrow(self) -> bool:
         return self.cells.values.dtype == np.float32
+
+    def only(self, wanted: np.ndarray) -> Records:
+        """The series that a mask over the ids picks, with the step that their own rows keep."""
+        cells, times = self.cells, self.times
+        kept = wanted[cells.rows]
+        rows = (np.cumsum(wanted, dtype=np.int32) - 1)[cells.rows[kept]]
+        cells = Cells(cells.ids[wanted], rows, cells.columns[kept], cells.values[kept])
+        if self.layout == "long":
+            used = np.bincount(cells.columns, minlength=len(times.wall)) > 0
+            own = Times.of(np.where(used, times.wall, NO_TIME), times.offset, times.dated)
+            times = replace(own, step=own.step or times.step)
+        return replace(self, times=times, cells=cells)
 
 
 @dataclass(frozen=True)
@@ -104,7 +110,7 @@ class Placement:
         if count * size > MAX_CELLS:
             raise InputError(
                 f"{count:,} series x {size:,} steps are more than the {MAX_CELLS:,} values that "
-                "one process holds. Narrow --start and --end, or save the data as long Parquet."
+                "one process holds. Narrow --start and --end, or give Spark one long table."
             )
         rows, columns, values = cells.rows, cells.columns, cells.values
         if not self.inside.all():

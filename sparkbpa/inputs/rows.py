@@ -4,28 +4,26 @@ from __future__ import annotations
 
 import math
 import re
-import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import groupby, islice, pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from itertools import islice
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from sparkbpa.core.panel import A, R
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.dates import SPARK_ZONE, are_midnights
-from sparkbpa.inputs.files import File, Session, blaming
+from sparkbpa.inputs.files import File, Session
 from sparkbpa.inputs.grid import MAX_STEPS
 from sparkbpa.inputs.reading import Notes
 from sparkbpa.inputs.text import Dialect, decode
-from sparkbpa.spark.panel import SparkPanel, task_slots
+from sparkbpa.spark.panel import SparkPanel
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame
@@ -33,7 +31,6 @@ if TYPE_CHECKING:
 Batches = Iterator[pa.RecordBatch]
 Key = Callable[[pa.RecordBatch], pa.Array]
 BATCH_CELLS = 1 << 20
-MAX_CUTS = 4  # tasks that share one row group
 TASK_CELLS = 1 << 30  # a cluster that grows on demand starts with few slots
 HEAD_CELLS = 1 << 17
 
@@ -93,115 +90,6 @@ def plain(column: Any) -> Any:
     )
 
 
-class Group(NamedTuple):
-    """A row group of a Parquet file, or the rows `first` to `stop` of one."""
-
-    file: File
-    number: int
-    rows: int
-    counts: Mapping[str, int]  # of values, by column
-    first: int = 0
-    stop: int = sys.maxsize
-
-    def part(self, first: int, stop: int) -> Group:
-        return self._replace(first=first, stop=stop)
-
-
-def open_parquet(file: File) -> pq.ParquetFile:
-    source = file.system.open_input_file(file.path)
-    return pq.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False)
-
-
-def read_groups(groups: Iterable[Group], columns: Sequence[str] | None) -> Batches:
-    """Bounded batches, with the values of key=value folders as columns."""
-    for file, own in groupby(groups, key=lambda group: group.file):
-        with blaming(file.name):
-            parquet = open_parquet(file)
-            stored = {tidy(name): name for name in parquet.schema_arrow.names}
-            stored = {name: raw for name, raw in stored.items() if not columns or name in columns}
-            keys = {key: value for key, value in file.keys if not columns or key in columns}
-            instants = _spark_instants(parquet)
-            for batch in (batch for group in own for batch in _read_group(parquet, group, stored)):
-                data = {
-                    name: plain(column) for name, column in zip(stored, batch.columns, strict=True)
-                }
-                data |= {
-                    name: data[name].cast(pa.timestamp("ns", SPARK_ZONE))
-                    for name in instants & data.keys()
-                }
-                data |= {k: pa.repeat(v, len(batch)) for k, v in keys.items() if k not in data}
-                yield pa.RecordBatch.from_pydict(data)
-
-
-def _spark_instants(parquet: pq.ParquetFile) -> set[str]:
-    """The columns of Spark's own timestamp type."""
-    if b"org.apache.spark.version" not in (parquet.metadata.metadata or {}):
-        return set()
-    zoned = {field.name for field in parquet.schema_arrow if getattr(field.type, "tz", None)}
-    return zoned | {leaf.name for leaf in parquet.schema if leaf.physical_type == "INT96"}
-
-
-def _read_group(parquet: pq.ParquetFile, group: Group, stored: Mapping[str, str]) -> Batches:
-    width = max([4, *(group.counts[name] // group.rows for name in stored)])
-    size, at = max(1, BATCH_CELLS // width), 0
-    for batch in parquet.iter_batches(size, [group.number], list(stored.values()), False):
-        if at + len(batch) > group.first:
-            yield batch[max(0, group.first - at) : min(len(batch), group.stop - at)]
-        if (at := at + len(batch)) >= group.stop:
-            return
-
-
-@dataclass(frozen=True)
-class ParquetRows(Rows):
-    """Tasks open the files themselves, which spares every value two trips through the JVM."""
-
-    groups: Sequence[Group]
-    spark: Session | None
-
-    def panel(self, columns: Sequence[str], decode: Callable[[Batches], Iterable[Any]]) -> Any:
-        if self.spark is None:
-            return StreamedPanel(lambda: decode(self.batches(columns)))
-        spark = self.spark()
-        slots = task_slots(spark)
-        shares = _deal(self.groups, slots * math.ceil(self.cells() / TASK_CELLS / slots))
-
-        def read(batches: Batches) -> Iterable[Any]:
-            tasks = [task for batch in batches for task in batch["id"].to_pylist()]
-            return decode(read_groups((group for task in tasks for group in shares[task]), columns))
-
-        return SparkPanel(spark.range(0, len(shares), 1, len(shares)), read, len(shares))
-
-    def batches(self, columns: Sequence[str] | None) -> Batches:
-        return read_groups(self.groups, columns)
-
-    def collect(self, columns: Sequence[str] | None = None) -> pa.Table:
-        return stack([pa.Table.from_batches([batch]) for batch in self.batches(columns)])
-
-    def cells(self) -> int:
-        return sum(sum(group.counts.values()) for group in self.groups)
-
-    def count(self, column: str) -> int:
-        """How many values a column's arrays hold, an empty array counting as one."""
-        return sum(group.counts[column] for group in self.groups)
-
-
-def _deal(groups: Sequence[Group], tasks: int) -> list[list[Group]]:
-    """Runs of neighbouring groups, about equal in size.
-
-    A large group is shared. Its later readers must decode the earlier rows too, but that costs
-    less than all the work on them does.
-    """
-    pieces, share = [], sum(group.rows for group in groups) / tasks
-    for group in groups:
-        cuts = min(MAX_CUTS, round(group.rows / share) or 1)
-        pieces += [
-            group.part(a, b) for a, b in pairwise(np.linspace(0, group.rows, cuts + 1, dtype=int))
-        ]
-    sizes = np.array([piece.stop - piece.first for piece in pieces])
-    owners = ((np.cumsum(sizes) - sizes / 2) / share).astype(int)
-    return [[pieces[k] for k in np.flatnonzero(owners == task)] for task in np.unique(owners)]
-
-
 def stack(tables: Sequence[pa.Table]) -> pa.Table:
     return pa.concat_tables(tables, promote_options="permissive") if len(tables) > 1 else tables[0]
 
@@ -243,16 +131,12 @@ class FrameRows(Rows):
 
     def collect(self, columns: Sequence[str]) -> pa.Table:
         def to_bytes(batches: Batches) -> Batches:
-            for batch in batches:
-                sink = pa.BufferOutputStream()
-                with pa.ipc.new_stream(sink, batch.schema) as writer:
-                    writer.write_batch(batch)
-                yield pa.record_batch([[sink.getvalue().to_pybytes()]], ["data"])
+            return (pa.record_batch([[_freeze(batch)]], ["data"]) for batch in batches)
 
         parts = self.select(columns).mapInArrow(to_bytes, "data binary").collect()
         if not parts:
             raise InputError("The table has no rows. Check the query that made it.")
-        table = stack([pa.ipc.open_stream(part[0]).read_all() for part in parts])
+        table = pa.Table.from_batches([_thaw(part[0]) for part in parts])
         return pa.table(
             [self.localize(plain(c).combine_chunks()) for c in table.columns], list(columns)
         )
@@ -274,6 +158,36 @@ class FrameRows(Rows):
         stamps = pd.DatetimeIndex(local.drop_null().to_pandas()).as_unit("us")
         elsewhere = not stamps.is_normalized and are_midnights(stamps.asi8)
         return local.cast(pa.timestamp("us", SPARK_ZONE)) if elsewhere else local
+
+
+@dataclass(frozen=True)
+class HeldRows(Rows):
+    """A table that the driver has read, and sends out."""
+
+    data: pa.Table
+    spark: Session
+
+    def panel(self, columns: Sequence[str], decode: Callable[[Batches], Iterable[Any]]) -> Any:
+        batches = self.collect(columns).to_batches(HEAD_CELLS)
+        frame = self.spark().createDataFrame([(_freeze(b),) for b in batches], "data binary")
+        return SparkPanel(frame, lambda bs: decode(_thaw(c.as_py()) for b in bs for c in b[0]))
+
+    def collect(self, columns: Sequence[str]) -> pa.Table:
+        return self.data.select(list(columns))
+
+    def cells(self) -> int:
+        return len(self.data) * self.data.num_columns
+
+
+def _freeze(batch: pa.RecordBatch) -> bytes:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, batch.schema) as writer:
+        writer.write_batch(batch)
+    return sink.getvalue().to_pybytes()
+
+
+def _thaw(data: bytes) -> pa.RecordBatch:
+    return pa.ipc.open_stream(data).read_next_batch()
 
 
 def text_bytes(file: File) -> int:

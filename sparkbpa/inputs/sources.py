@@ -15,10 +15,11 @@ from sparkbpa.inputs.grid import Step
 from sparkbpa.inputs.layouts import find_layout
 from sparkbpa.inputs.local import merge, to_records
 from sparkbpa.inputs.packed import open_packed
+from sparkbpa.inputs.parquet import open_parquet
 from sparkbpa.inputs.reading import Notes, Reading, fold, listing, match, named, unknown
 from sparkbpa.inputs.records import Records
 from sparkbpa.inputs.reshape import Long
-from sparkbpa.inputs.rows import open_parquet, text_bytes
+from sparkbpa.inputs.rows import HeldRows, text_bytes
 from sparkbpa.inputs.tables import LOCAL_BYTES, Table, is_spark_frame, open_tables
 from sparkbpa.inputs.timeline import Source, find_step, stated_step
 from sparkbpa.options import flag
@@ -74,6 +75,7 @@ def open_sources(
     sources = _load(tables, reading, step or (find_step(aims) if aims else None), notes, spark)
     if not aims and (ids := local_ids(sources)):
         reading = _name_targets(reading, ids, notes)
+        sources, aims = _part_target(sources, reading.target_col)
     return sources, aims, reading
 
 
@@ -129,7 +131,13 @@ def _load(
             if layout.kind == "long" and spark:
                 notes.left_out |= first_look.left_out
                 return [Long.open(table, layout, reading, notes)]
-    return [*merge([_hold(table, reading, step, notes) for table in tables], notes)]
+    held = [_hold(table, reading, step, notes) for table in tables]
+    if spark and len(held) == 1 and held[0].layout == "long" and tables[0].rows is None:
+        dense = 8 * held[0].count * len(held[0].times.wall)
+        if dense > 2 * LOCAL_BYTES:  # a sparse log is small only until it is on the grid
+            sent = replace(tables[0], rows=HeldRows(tables[0].data, spark))
+            return _load([sent], reading, step, notes, spark)
+    return [*merge(held, notes)]
 
 
 def _hold(table: Table, reading: Reading, step: Step | None, notes: Notes) -> Any:
@@ -164,8 +172,20 @@ def _load_target(
     notes.warnings += own.warnings
     wanted = named(reading.target_col + reading.controls, ids)
     held = [source for source in aims if isinstance(source, Records)]
-    narrow = (replace(s, cells=s.cells.only(pd.Index(s.cells.ids).isin(wanted))) for s in held)
-    return [source for source in narrow if len(source.cells.ids)], reading
+    masks = [pd.Index(source.cells.ids).isin(wanted) for source in held]
+    return [s.only(mask) for s, mask in zip(held, masks, strict=True) if mask.any()], reading
+
+
+def _part_target(sources: list[Source], names: Sequence[str]) -> tuple[list[Source], list[Source]]:
+    """A long table may hold a target with a longer step than its other series have."""
+    for source in sources:
+        if isinstance(source, Records) and source.layout == "long" and source.times.step:
+            held = pd.Index(source.cells.ids).isin(names)
+            if 0 < held.sum() == len(names) < len(held):
+                aim = source.only(held)
+                if aim.times.step and aim.times.step.length > source.times.step.length:
+                    return [source.only(~held) if s is source else s for s in sources], [aim]
+    return sources, []
 
 
 def _name_targets(reading: Reading, ids: Sequence[str], notes: Notes) -> Reading:

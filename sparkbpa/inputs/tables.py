@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,15 +16,13 @@ from pyarrow import fs
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.files import File, Session, blaming, find_files, is_delta, is_parquet, is_table
 from sparkbpa.inputs.grid import Step
-from sparkbpa.inputs.reading import Notes, Reading, fold, listing
+from sparkbpa.inputs.parquet import Group, ParquetRows, open_parquet
+from sparkbpa.inputs.reading import Notes, Reading, listing, named
 from sparkbpa.inputs.records import MAX_CELLS
 from sparkbpa.inputs.rows import (
     FrameRows,
-    Group,
-    ParquetRows,
     Rows,
     TextRows,
-    open_parquet,
     plain,
     stack,
     text_bytes,
@@ -79,21 +78,21 @@ def open_tables(source: Any, reading: Reading, spark: Session | None, notes: Not
         found = None if is_table(name) else find_files(name, notes)
         if found is None:
             tables += _through_spark(name, reading, spark, notes)
-        files |= {file.path: file for file in current(found or [])}
+        files |= {file.path: file for file in _current(found or [])}
     return tables + _open_files(list(files.values()), reading, spark, notes)
 
 
-def current(files: list[File]) -> list[File]:
+def _current(files: list[File]) -> list[File]:
     """Without the parts that an interrupted pack left behind."""
-    listed: dict[str, list[str] | None] = {}
-    kept = []
-    for file in files:
-        folder, _, name = file.path.rpartition("/")
-        if name.startswith("pack-") and folder not in listed:
-            listed[folder] = (read_index(file.system, folder) or {}).get("files")
-        if not name.startswith("pack-") or name in (listed[folder] or [name]):
-            kept.append(file)
-    return kept
+    stale = set()
+    packs = {os.path.dirname(file.path): file.system for file in files if "/pack-" in file.path}
+    for folder, system in packs.items():
+        if index := read_index(system, folder):
+            listed = {f"{folder}/{name}" for name in index["files"]}
+            if not all(info.is_file for info in system.get_file_info(list(listed))):
+                raise InputError(f"{folder} lacks files that its index lists. Pack it again.")
+            stale |= {f.path for f in files if f.path.startswith(f"{folder}/pack-")} - listed
+    return [file for file in files if file.path not in stale]
 
 
 def read_index(system: fs.FileSystem, folder: str) -> dict[str, Any] | None:
@@ -119,16 +118,12 @@ def _open_files(
                 table = _parse(file, reading, notes)
         if table is not None:
             names = tuple(table.data.column_names)
-            is_part = file.keys or "/part-" in file.path or reading.id_col or has_ids(names)
+            is_part = file.keys or "/part-" in file.path or reading.id_col or named(ID_NAMES, names)
             shape = form, names, table.delimiter, table.step, type(table.rows)
             parts[shape if is_part else file.path].append(table)
     if files and not parts:
         raise InputError(f"{files[0].name} has no rows. Check the job that wrote it.")
     return [_unite(tables) for tables in parts.values()]
-
-
-def has_ids(names: Sequence[str]) -> bool:
-    return any(fold(name) in ID_NAMES for name in names)
 
 
 def _unite(tables: Sequence[Table]) -> Table:
@@ -238,9 +233,9 @@ def _from_pandas(data: pd.DataFrame | pd.Series) -> Table:
     levels = [
         (name or "", frame.index.get_level_values(k)) for k, name in enumerate(frame.index.names)
     ]
-    named = [(name, column) for name, column in levels if name not in frame] + [*frame.items()]
-    names = [tidy("/".join(map(str, n)) if isinstance(n, tuple) else str(n)) for n, _ in named]
-    return Table("the DataFrame", pa.table([_to_arrow(column) for _, column in named], names))
+    columns = [(name, column) for name, column in levels if name not in frame] + [*frame.items()]
+    names = [tidy("/".join(map(str, n)) if isinstance(n, tuple) else str(n)) for n, _ in columns]
+    return Table("the DataFrame", pa.table([_to_arrow(column) for _, column in columns], names))
 
 
 def _to_arrow(column: pd.Series | pd.Index) -> pa.Array:

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import sparkbpa
 from sparkbpa.errors import InputError
-from sparkbpa.inputs import Reading, files, read, rows
+from sparkbpa.inputs import Reading, files, parquet, read
 from sparkbpa.inputs import packed as packed_module
 from sparkbpa.spark.panel import SparkPanel
 
@@ -63,6 +63,14 @@ def test_large_text_has_the_quirks_of_small(
     assert loaded[0].sources[0]["n_series"] is None  # the driver never held it
 
 
+def test_a_small_log_that_fills_a_large_grid_goes_to_spark(
+    spark, wide, long, load, assert_clean, monkeypatch
+):
+    monkeypatch.setattr("sparkbpa.inputs.sources.LOCAL_BYTES", 1000)
+    assert_clean(loaded := load(long, wide["y"], spark))
+    assert loaded[0].sources[0]["n_series"] is None
+
+
 def test_faults_in_a_large_long_table_reach_the_user(spark, large, wide, long, save, load):
     path = save(pd.concat([long, long[:1]]), "long.parquet")
     with pytest.raises(InputError, match="several rows for one time"):
@@ -89,7 +97,7 @@ def test_tasks_read_packed_parquet_and_the_driver_runs_no_job(
 
 
 def test_packed_series_may_end_apart(large, wide, packed, save, load, monkeypatch):
-    monkeypatch.setattr(rows, "BATCH_CELLS", 100)
+    monkeypatch.setattr(parquet, "BATCH_CELLS", 100)
     packed["values"] = [values[: len(values) - 5 + k] for k, values in enumerate(packed["values"])]
     _, panel = load(save(packed, "a.parquet"), wide["y"])
     assert [len(panel[:time]) for time in panel.apply(pd.Series.last_valid_index)] == [

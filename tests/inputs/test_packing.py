@@ -79,7 +79,7 @@ def test_zeros_are_remembered_and_take_little_room(store):
 def test_a_failed_pack_leaves_the_last_one_whole(wide, store, load, assert_clean, monkeypatch):
     pack(Reading(), store, candidates=wide)
     before = sorted(store.iterdir())
-    monkeypatch.setattr(packing._Writer, "publish", lambda *_: 1 / 0)
+    monkeypatch.setattr(packing.Writer, "publish", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         pack(Reading(), store, candidates=wide * 2)
     assert sorted(store.iterdir()) == before
@@ -104,6 +104,25 @@ def test_appends_that_do_not_fit_are_refused(wide, store):
         pack(Reading(step="P1M"), store, append=True, candidates=wide)
     with pytest.raises(InputError, match="lie far from"):
         pack(Reading(), store, append=True, candidates=wide.shift(7000, "D"))
+
+
+def test_part_of_a_step_is_never_appended_as_the_whole(wide, store):
+    days = wide.set_axis(pd.date_range("2020-01-05", periods=60))
+    assert pack(Reading(step="P7D", aggregate="sum"), store, candidates=days[:49])["n_times"] == 7
+    for part, message in ((days[49:50], "one time"), (days[49:53], "no whole step")):
+        with pytest.raises(InputError, match=message):
+            pack(Reading(), store, append=True, candidates=part)
+    assert pack(Reading(), store, append=True, candidates=days[49:])["n_times"] == 8
+
+
+def test_a_damaged_folder_is_never_read_or_extended_in_part(wide, store, look):
+    index = pack(Reading(), store, candidates=wide)
+    (store / index["files"][0]).unlink()
+    with pytest.raises(InputError, match="lacks files"):
+        look(store)
+    (store / "_sparkbpa.json").unlink()
+    with pytest.raises(InputError, match="lost its index"):
+        pack(Reading(), store, append=True, candidates=wide)
 
 
 def test_a_newer_format_is_refused(wide, store, tmp_path, look):

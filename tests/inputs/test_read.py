@@ -125,6 +125,13 @@ def test_absent_rows_can_mean_zero_except_in_the_target(load):
     assert load(log, target_col="y", absent="zero", step="P7D")[1]["a"].tolist() == [1, 2]
 
 
+def test_one_long_table_may_hold_a_slower_target(load):
+    days = pd.date_range("2020-01-05", periods=28)
+    rows = [("a", day, k) for k, day in enumerate(days)] + [("y", d, d.day) for d in days[6::7]]
+    data, panel = load(pd.DataFrame(rows, columns=["series_id", "time", "value"]), target_col="y")
+    assert (panel["a"].tolist(), data.targets["y"].tolist()) == ([3, 10, 17, 24], [11, 18, 25, 1])
+
+
 def test_repeats_are_refused_or_combined(wide, long, load):
     twice = pd.concat([long, long[long["series_id"] == "a.b"]])
     with pytest.raises(InputError, match=r"'a\.b' at 2020-01-05|'a\.b' at 20.*--aggregate"):

@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+# Series, steps, start, end and step.
 SHAPES = """
 argo-flu/GTdata.csv 86 619 2004-01-10 2015-11-14 P7D
 argo-flu/ILINet.csv 11 945 1997-10-04 2015-11-07 P7D
