@@ -16,6 +16,7 @@ from itertools import islice
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
 
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.dates import DATE, YEAR, role
@@ -107,6 +108,8 @@ class Dialect:
 
     def table(self, lines: Sequence[str], notes: Notes) -> pa.Table:
         """Lines of data as a table of text."""
+        if (regular := self._regular(lines)) is not None:
+            return regular
         lines = [line for line in lines if line.strip() and not self._is_comment(line)]
         if self.delimiter == " ":
             lines = [line.strip().replace("\t", " ") for line in lines]
@@ -119,6 +122,27 @@ class Dialect:
         else:
             rows = pc.split_pattern(pa.array(lines, pa.string()), self.delimiter)
         return tabulate(self.names, rows, notes)
+
+    def _regular(self, lines: Sequence[str]) -> pa.Table | None:
+        """Arrow's parser is several times as fast on narrow tables, and agrees on tidy lines."""
+        if self.delimiter == " " or len(self.names) > 100 or not all(self.names):
+            return None
+        text = "\n".join(lines)
+        if f'{self.delimiter} "' in text or '  "' in text:
+            return None
+        try:
+            table = arrow_csv.read_csv(
+                pa.BufferReader(text.encode()),
+                arrow_csv.ReadOptions(use_threads=False, column_names=self.names),
+                arrow_csv.ParseOptions(delimiter=self.delimiter),
+                arrow_csv.ConvertOptions(column_types=dict.fromkeys(self.names, pa.string())),
+            )
+        except pa.ArrowInvalid:
+            return None
+        columns = [pc.utf8_trim_whitespace(column) for column in table.columns]
+        every_line = len(table) == len(lines) - lines.count("") and text.count('"') % 2 == 0
+        tidy = every_line and pc.min(pc.binary_length(columns[0])).as_py()
+        return pa.table(columns, list(self.names)) if tidy else None
 
     def _is_comment(self, line: str) -> bool:
         """A series may be named #flu, so a comment must also be too short for a row."""
