@@ -91,7 +91,9 @@ def rethreshold(
     return result if output is None else publish(result, os.fspath(output), render, spark)
 
 
-def inspect(candidates: Any, *, spark: SparkSession | None = None, **options: Any) -> dict[str, Any]:
+def inspect(
+    candidates: Any, *, spark: SparkSession | None = None, **options: Any
+) -> dict[str, Any]:
     """What is understood of some files: their layout, time grid, series and missing values."""
     (reading,) = build(options | {"candidates": candidates}, Reading)
     return inputs.inspect(reading, _Source(candidates, None, spark).provider(reading))
@@ -138,7 +140,9 @@ class _Source:
             check_output(os.fspath(output), self.session(reading))
         return data
 
-    def finish(self, result: Result, data: Dataset, reading: Reading, output: Path | None) -> Result:
+    def finish(
+        self, result: Result, data: Dataset, reading: Reading, output: Path | None
+    ) -> Result:
         settings = result.manifest["settings"] | as_json(reading)
         result = replace(result, manifest=result.manifest | {"settings": settings})
         if output is None:

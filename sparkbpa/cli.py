@@ -83,7 +83,9 @@ def _run(function: Callable[..., Any], values: Values, spark: Any) -> str:
     text = summary(result, values["output"])
     if planted:
         found, false = planted.grade(result.selected)
-        text += f"\nDemo: found {found} of {len(planted.drivers)} planted predictors, {false} false."
+        text += (
+            f"\nDemo: found {found} of {len(planted.drivers)} planted predictors, {false} false."
+        )
     return text
 
 
@@ -97,7 +99,9 @@ def _inspect(values: Values, spark: Any) -> str:
 def _pack(values: Values, spark: Any) -> str:
     _require(values, "candidates", "output")
     facts = api.pack(**values)
-    return f"Packed {facts['n_series']:,} series of {facts['n_times']:,} steps in {values['output']}"
+    return (
+        f"Packed {facts['n_series']:,} series of {facts['n_times']:,} steps in {values['output']}"
+    )
 
 
 def _bound(values: Values, spark: Any) -> str:
@@ -136,11 +140,11 @@ def main(argv: Sequence[str] | None = None, spark: Any = None) -> int:
     _show_progress()
     try:
         flags = vars(_parser().parse_args(argv))
-        command, config = COMMANDS[flags.pop("command")], flags.pop("config")
+        name, config = flags.pop("command"), flags.pop("config")
         if files := flags.pop("files", None):
             flags["candidates"] = [*files, *flags.get("candidates", ())]
-        values = (_config(config, command, spark) if config else {}) | flags
-        print(command.act(values, spark))
+        values = (read_config(config, name, spark) if config else {}) | flags
+        print(COMMANDS[name].act(values, spark))
     except InputError as error:
         print(f"sparkbpa: {error}", file=sys.stderr)
         return 2
@@ -162,11 +166,15 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(prog="sparkbpa", description="Find the time series that stably predict a target.")
+    parser = _Parser(
+        prog="sparkbpa", description="Find the time series that stably predict a target."
+    )
     parser.add_argument("--version", action="version", version=__version__)
     commands = parser.add_subparsers(dest="command", required=True)
     for name, command in COMMANDS.items():
-        usage = "%(prog)s " + {"rethreshold": "DIR ", "inspect": "FILE... "}.get(name, "") + "[options]"
+        usage = (
+            "%(prog)s " + {"rethreshold": "DIR ", "inspect": "FILE... "}.get(name, "") + "[options]"
+        )
         sub = commands.add_parser(name, help=command.help, usage=usage, allow_abbrev=False)
         sub.add_argument("--config", metavar="FILE", help="options in TOML; flags override them")
         if name == "rethreshold":
@@ -182,8 +190,9 @@ def _keys(*commands: Command) -> set[str]:
     return {item.name for command in commands for group in command.groups for item in fields(group)}
 
 
-def _config(path: str, command: Command, spark: Any) -> Values:
+def read_config(path: str, name: str, spark: Any = None) -> Values:
     """One file can serve every command: each takes the keys that it knows."""
+    command = COMMANDS[name]
     try:
         table = tomllib.loads(read_text(path, spark() if spark and "://" in path else None))
     except tomllib.TOMLDecodeError as error:

@@ -18,7 +18,6 @@ from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
 from sparkbpa.settings import Caution, Method
 
-
 MIN_ROWS = 8
 MAX_Q = 20  # by default; more lets each fit take in noise, and little else
 DEFAULT_PHI = 0.8  # the threshold that the default q must allow within the budget
@@ -149,14 +148,20 @@ def null_shifts(span: int, runs: int, terms: dict[str, Any]) -> list[int]:
 
 
 def describe(design: Design, terms: dict[str, Any], method: Method, remarks: Remarks) -> None:
-    parts = [f"{s['harmonics']} harmonic(s) of a {s['period']:.4g}-step season" for s in terms["season"]]
+    parts = [
+        f"{s['harmonics']} harmonic(s) of a {s['period']:.4g}-step season" for s in terms["season"]
+    ]
     if parts := parts + ["a linear trend"] * terms["trend"]:
         remarks.notes.append(f"{design.target}: controlled for {' and '.join(parts)}.")
     if design.filter and not method.difference:
         weights = ", ".join(f"{weight:.2f}" for weight in design.filter)
-        remarks.notes.append(f"{design.target}: all series prewhitened with the filter ({weights}).")
+        remarks.notes.append(
+            f"{design.target}: all series prewhitened with the filter ({weights})."
+        )
     elif method.prewhiten == "auto" and not method.difference:
-        remarks.notes.append(f"{design.target}: not prewhitened, as no filter sharpened the evidence.")
+        remarks.notes.append(
+            f"{design.target}: not prewhitened, as no filter sharpened the evidence."
+        )
     if terms["nonstationary"] and not method.difference:
         remarks.warnings.append(
             f"{design.target} looks non-stationary: a unit root is not rejected. The bound assumes "
@@ -165,7 +170,11 @@ def describe(design: Design, terms: dict[str, Any], method: Method, remarks: Rem
 
 
 def choose_blocks(
-    designs: Sequence[Design], sample: Pool, method: Method, periods: Sequence[float], remarks: Remarks
+    designs: Sequence[Design],
+    sample: Pool,
+    method: Method,
+    periods: Sequence[float],
+    remarks: Remarks,
 ) -> Blocks:
     """One layout for all targets: a gap over which dependence dies out, and blocks to match."""
     span = min(int(design.rows[-1] - design.rows[0]) + 1 for design in designs)

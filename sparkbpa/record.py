@@ -96,7 +96,9 @@ def result(
     }
     return Result(
         manifest,
-        scores=pd.concat([t.scores for t in real if len(t.scores)] or [real[0].scores], ignore_index=True),
+        scores=pd.concat(
+            [t.scores for t in real if len(t.scores)] or [real[0].scores], ignore_index=True
+        ),
         fits=pd.DataFrame([row for tally in real for row in _fit_rows(tally.fits, method.groups)]),
         left_out=pd.DataFrame(list(left_out.items()), columns=["series_id", "reason"]),
         traces=pd.DataFrame([row for tally in real for row in _trace_rows(tally)]),

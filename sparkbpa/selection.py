@@ -56,8 +56,12 @@ class Selection:
         blocks = planning.choose_blocks(designs, sample, method, self.periods, self.remarks)
         p = found.n_usable * len(method.lags) + len(designs[0].extras)
         bounds = [self._bound(design, sample, found.n_usable, p) for design in designs]
-        variants = [self._with_null_runs(*pair) for pair in zip(designs, self.regressions, strict=True)]
-        draws = {d: blocks.draw(d.rows, method.pairs, method.seed) for v in variants for d in v.values()}
+        variants = [
+            self._with_null_runs(*pair) for pair in zip(designs, self.regressions, strict=True)
+        ]
+        draws = {
+            d: blocks.draw(d.rows, method.pairs, method.seed) for v in variants for d in v.values()
+        }
         aim = self._aim(draws, p, min(bounds, key=lambda bound: bound.p), caution)
 
         whole = found.n_usable <= min(len(sample), 2 * leaders_wanted(aim.q))
@@ -68,18 +72,27 @@ class Selection:
         }
         everything = [fit for own in fits.values() for fit in (own[0].leader, *own) if fit]
         log.info("Solving %d fits for q = %d of %s predictors", len(everything), aim.q, f"{p:,}")
-        scans = Engine(self.data.panel, self.cleaning, method.base_selector()).run(everything, whole)
+        scans = Engine(self.data.panel, self.cleaning, method.base_selector()).run(
+            everything, whole
+        )
 
         log.info("Counting votes")
         ballots = [self._ballot(own) for own in fits.values()]
         tables = self.data.panel.map(count, ballots)
-        tallies = {b.design: record.Tally(fits[b.design], b.pool, t) for b, t in zip(ballots, tables, strict=True)}
+        tallies = {
+            b.design: record.Tally(fits[b.design], b.pool, t)
+            for b, t in zip(ballots, tables, strict=True)
+        }
         outcomes = [
-            record.Outcome({shift: tallies[d] for shift, d in variant.items()}, regression.terms, bound)
+            record.Outcome(
+                {shift: tallies[d] for shift, d in variant.items()}, regression.terms, bound
+            )
             for variant, regression, bound in zip(variants, self.regressions, bounds, strict=True)
         ]
         settled = replace(method, block_length=blocks.length, gap=blocks.gap)
-        result = record.result(self.data, settled, aim, blocks, found, outcomes, self.remarks, 1 + scans)
+        result = record.result(
+            self.data, settled, aim, blocks, found, outcomes, self.remarks, 1 + scans
+        )
         fixed = method.phi or (method.q and method.budget(1))
         rule = Threshold(method.phi) if method.phi else method
         return thresholded(result, rule, None if fixed else caution)
@@ -97,11 +110,18 @@ class Selection:
             for design in designs
         ]
         listed = None if isinstance(self.data.panel, LocalPanel) else LISTED
-        found = self.data.panel.reduce(partial(survey, self.cleaning, questions, listed), merge_surveys)
+        found = self.data.panel.reduce(
+            partial(survey, self.cleaning, questions, listed), merge_surveys
+        )
         log.info("Scan 1: %s series, %s usable", f"{found.n_series:,}", f"{found.n_usable:,}")
         self._check(found)
-        pools = {q.design: dict(sorted(a.pools()[0].items())) for q, a in zip(questions, found.leaders, strict=False)}
-        chosen = [planning.best_filter(designs, pools, found.n_usable, caution) for designs in options]
+        pools = {
+            q.design: dict(sorted(a.pools()[0].items()))
+            for q, a in zip(questions, found.leaders, strict=False)
+        }
+        chosen = [
+            planning.best_filter(designs, pools, found.n_usable, caution) for designs in options
+        ]
         for design, regression in zip(chosen, self.regressions, strict=True):
             planning.describe(design, regression.terms, self.method, self.remarks)
         return found, chosen, [pools[design] for design in chosen]
@@ -127,8 +147,12 @@ class Selection:
             p -= round(repeats) * len(method.lags)
         return Bound(p, method.pairs, str(method.assumption), str(method.score), method.groups)
 
-    def _aim(self, draws: dict[Design, list[list[np.ndarray]]], p: int, bound: Bound, caution: Caution) -> Aim:
-        room = min(len(rows) - len(d.controls) - 1 for d in draws for pair in draws[d] for rows in pair)
+    def _aim(
+        self, draws: dict[Design, list[list[np.ndarray]]], p: int, bound: Bound, caution: Caution
+    ) -> Aim:
+        room = min(
+            len(rows) - len(d.controls) - 1 for d in draws for pair in draws[d] for rows in pair
+        )
         q = planning.choose_q(self.method, bound, p, room, caution)
         choose_phi(self.method, bound, q, None)  # refuses a hopeless budget before the fits
         return Aim(q, p)

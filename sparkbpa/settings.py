@@ -55,7 +55,9 @@ class Threshold:
     """Threshold and error budget."""
 
     phi: float | None = option(None, "the score that makes a predictor stable")
-    max_false: float | None = option(None, "expected false selections to allow (default: 1; nowcast: 2)")
+    max_false: float | None = option(
+        None, "expected false selections to allow (default: 1; nowcast: 2)"
+    )
     max_false_share: float | None = option(None, "that budget as a share of p: the paper's l")
     score: Literal["bpa", "sbs"] | None = option(
         None, "share of fits (bpa, the default), or of pairs in which both halves agree"

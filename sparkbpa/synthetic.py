@@ -18,6 +18,7 @@ class Planted:
     candidates: pd.DataFrame  # wide, indexed by week
     target: pd.Series
     drivers: dict[str, list[str]]  # each true predictor, and its near-copies
+    decoys: list[str]
 
     def grade(self, selected: pd.DataFrame) -> tuple[int, int]:
         """How many drivers a stable set finds, and how many of its clusters hold none."""
@@ -61,11 +62,15 @@ def search_panel(
     random = np.random.default_rng(seed)
     planted = drivers * (1 + copies)
     if planted + decoys > n_series:
-        raise ValueError(f"{n_series} series cannot hold {planted} planted ones and {decoys} decoys.")
+        raise ValueError(
+            f"{n_series} series cannot hold {planted} planted ones and {decoys} decoys."
+        )
 
     def draw(count: int, rho: float | np.ndarray) -> np.ndarray:
         size = (n_times, count)
-        shocks = random.standard_t(3, size) / 3**0.5 if kind == "heavy" else random.normal(size=size)
+        shocks = (
+            random.standard_t(3, size) / 3**0.5 if kind == "heavy" else random.normal(size=size)
+        )
         return autoregressive(shocks, rho)
 
     rho = random.uniform(*np.broadcast_to(persistence, 2), n_series)
@@ -79,7 +84,9 @@ def search_panel(
         x = random.poisson(np.exp(x - 2)).astype(float)
     signal = standardised(x[:, :drivers].T).T if kind == "counts" else x[:, :drivers]
     y = signal @ (effect * (-1.0) ** np.arange(drivers))
-    y += draw(1, float(np.mean(persistence) if noise_persistence is None else noise_persistence))[:, 0]
+    y += draw(1, float(np.mean(persistence) if noise_persistence is None else noise_persistence))[
+        :, 0
+    ]
     if decoys:
         winter = standardised(np.exp(2 * np.cos(2 * np.pi * np.arange(n_times) / PERIOD)))
         x[:, planted : planted + decoys] += winter[:, None] * random.uniform(1, 3, decoys)
@@ -90,4 +97,9 @@ def search_panel(
     names = np.array([f"query {number:0{len(str(n_series))}d}" for number in place], dtype=object)
     truth = {names[j]: list(names[parent == j][1:]) for j in range(drivers)}
     candidates = pd.DataFrame(x, weeks, names).sort_index(axis=1)
-    return Planted(candidates, pd.Series(y, weeks, name="target"), truth)
+    return Planted(
+        candidates,
+        pd.Series(y, weeks, name="target"),
+        truth,
+        list(names[planted : planted + decoys]),
+    )

@@ -19,7 +19,9 @@ LOW_PHI = "phi is below 0.5, where one coincidence in time can make a predictor 
 
 def bound_of(manifest: dict[str, Any], target: str) -> Bound:
     settings, p = manifest["settings"], manifest["targets"][target]["n_effective"]
-    return Bound(p, settings["pairs"], settings["assumption"], settings["score"], settings["groups"])
+    return Bound(
+        p, settings["pairs"], settings["assumption"], settings["score"], settings["groups"]
+    )
 
 
 def score_column(scores: pd.DataFrame, score: str) -> str:
@@ -59,7 +61,9 @@ def thresholded(result: Result, rule: Threshold, caution: Caution | None = None)
     if rule.phi is not None or rule.budget(1) is not None or old["phi"] is None:
         settings |= {"max_false": rule.max_false, "max_false_share": rule.max_false_share}
         settings["phi"] = max(
-            choose_phi(rule, bound_of(manifest, name), math.ceil(facts["q_effective"]) or 1, caution)
+            choose_phi(
+                rule, bound_of(manifest, name), math.ceil(facts["q_effective"]) or 1, caution
+            )
             for name, facts in manifest["targets"].items()
         )
     targets = {name: _judged(manifest, name) for name in manifest["targets"]}

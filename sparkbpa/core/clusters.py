@@ -63,4 +63,7 @@ def exact_copies(design: Design, chosen: Pool, tied: Pool) -> dict[str, list[str
     """For each chosen series, those among `tied` that equal it up to level and scale."""
     names = list(tied)
     same = np.abs(unit_rows(design, chosen) @ unit_rows(design, tied).T) > 1 - 1e-11
-    return {name: [names[j] for j in np.flatnonzero(row)] for name, row in zip(chosen, same, strict=True)}
+    return {
+        name: [names[j] for j in np.flatnonzero(row)]
+        for name, row in zip(chosen, same, strict=True)
+    }

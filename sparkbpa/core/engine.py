@@ -73,7 +73,9 @@ class Engine:
             self._scan(pending, scans)
             self._solve(pending, fits, screening, "screened")
             pending = [fit for fit in fits if not fit.certified()]
-            log.info("Scan %d: %d of %d fits certified", scans + 1, len(fits) - len(pending), len(fits))
+            log.info(
+                "Scan %d: %d of %d fits certified", scans + 1, len(fits) - len(pending), len(fits)
+            )
             if not pending:
                 break
         if screening is not self.selector:

@@ -118,7 +118,9 @@ class GroupPath:
             pull = self._pull(self.problem.gradient(coef)) * ~tried
             if pull.max() <= lam * (1 + 1e-5):
                 return coef
-            tried[(pull >= pull.max() * (1 - 1e-6)).argmax()] = True  # one at a time: copies stay out
+            tried[(pull >= pull.max() * (1 - 1e-6)).argmax()] = (
+                True  # one at a time: copies stay out
+            )
 
     def _solve(self, tried: np.ndarray, lam: float) -> np.ndarray:
         from scipy.optimize import minimize

@@ -65,7 +65,9 @@ class Scorer:
             total /= len(lags)
         return total.round(10) if question.precise else total
 
-    def _at_lag(self, values: np.ndarray, x: np.ndarray, squares: np.ndarray, lag: int) -> np.ndarray:
+    def _at_lag(
+        self, values: np.ndarray, x: np.ndarray, squares: np.ndarray, lag: int
+    ) -> np.ndarray:
         window = slice(self.first - lag, self.stop - lag)
         products = (x[:, window] @ self.weights).reshape(len(x), -1, len(self.units))
         total = squares[:, window] @ self.masks
@@ -165,7 +167,9 @@ def scan(cleaning: Cleaning, questions: Sequence[Question], tiles: Iterable[Tile
     for piece in (piece for tile in tiles for piece in tile.split()):
         clean, _ = cleaning(piece)
         if len(clean.ids):
-            answering.add(clean, normalised(clean.values.astype(float) if precise else clean.values))
+            answering.add(
+                clean, normalised(clean.values.astype(float) if precise else clean.values)
+            )
     return answering.finish()
 
 

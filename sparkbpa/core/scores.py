@@ -52,7 +52,9 @@ def _scores(ballot: Ballot) -> pd.DataFrame:
     chosen = {name: ballot.pool[name] for name in ranked if name in ballot.pool}
     tied = {name: values for name, values in ballot.pool.items() if name not in chosen}
     copies = exact_copies(ballot.design, chosen, tied)
-    scores["aliases"] = pd.Series([copies.get(name, []) for name in scores["series_id"]], dtype=object)
+    scores["aliases"] = pd.Series(
+        [copies.get(name, []) for name in scores["series_id"]], dtype=object
+    )
     scores = scores.sort_values(["bpa", *keys], ascending=[False, True, True])
     if ballot.clustered:
         scores = _with_clusters(scores, picks, ballot, chosen)

@@ -129,12 +129,16 @@ class Custom:
         coef = np.zeros(len(z))
         if len(keep) and y.any():
             weight = np.abs(self._weights(z[keep].T, y / y.std(), min(aim.q, len(keep))))
-            chosen = keep[np.argsort(-weight, kind="stable")[: min(aim.q, np.count_nonzero(weight))]]
+            chosen = keep[
+                np.argsort(-weight, kind="stable")[: min(aim.q, np.count_nonzero(weight))]
+            ]
             coef[chosen] = np.linalg.lstsq(z[chosen].T, y, rcond=None)[0]
         return Choice(coef, np.nan, first.claims)
 
     def _weights(self, x: np.ndarray, y: np.ndarray, q: int) -> np.ndarray:
-        answer = np.asarray(self._fit(x, y) if hasattr(self.choose, "fit") else self.choose(x, y, q))
+        answer = np.asarray(
+            self._fit(x, y) if hasattr(self.choose, "fit") else self.choose(x, y, q)
+        )
         answer, width = answer.ravel(), x.shape[1]
         if answer.dtype.kind in "bf" and len(answer) == width:
             return np.nan_to_num(answer.astype(float))

@@ -51,7 +51,9 @@ def usable(cleaning: Cleaning, tile: Tile) -> tuple[Tile, np.ndarray, dict[str, 
     return Tile(clean.ids[varies], clean.values[varies]), centred[varies], reasons
 
 
-def survey(cleaning: Cleaning, questions: Sequence[Question], listed: int | None, tiles: Iterable[Tile]) -> Survey:
+def survey(
+    cleaning: Cleaning, questions: Sequence[Question], listed: int | None, tiles: Iterable[Tile]
+) -> Survey:
     answering, n_times = Answering(questions), cleaning.usable[-1] + 1
     sample = Leaders(keep=int(np.clip(10_000_000 // n_times, 50, 1000)), columns=1)
     found = Survey([], listed)

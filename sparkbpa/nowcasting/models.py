@@ -63,7 +63,9 @@ def stable(
 
     others = near[near["series_id"] != base.target]
     index = others.assign(cluster=others["lag"], weight=others["bpa"] * others["mean_coef"])
-    singly = [Term.of(row.series_id, row.lag) for row in wide.nlargest(RUNNERS_UP, "bpa").itertuples()]
+    singly = [
+        Term.of(row.series_id, row.lag) for row in wide.nlargest(RUNNERS_UP, "bpa").itertuples()
+    ]
     means = (member(_means(rows, history, stop)) for rows in (index, near, chosen))
     return [member([]), member(singly, HEAVY_RIDGE), *means]
 

@@ -62,7 +62,9 @@ class Nowcast:
         selections = self._select()
         latest = selections[max(selections)]
         self.shortlists = self._shortlists() if self.options.baselines else {}
-        chosen = {name for result in selections.values() for name in models.promising(result)["series_id"]}
+        chosen = {
+            name for result in selections.values() for name in models.promising(result)["series_id"]
+        }
         self.history = self._history(chosen.union(*self.shortlists.values()))
         tables, scores = [], []
         for target in self.targets:
@@ -71,12 +73,16 @@ class Nowcast:
             for name, estimates in self._methods(target, steps, selections):
                 tables.append(self._table(target, name, steps, estimates))
                 size = {"n_predictors": estimates.n_predictors}
-                scores.append({"target": target, "method": name} | accuracy.metrics(tables[-1]) | size)
+                scores.append(
+                    {"target": target, "method": name} | accuracy.metrics(tables[-1]) | size
+                )
         manifest = {key: value for key, value in latest.manifest.items() if key != "files"}
         manifest |= {
             "job": "nowcast",
             "settings": manifest["settings"] | as_json(self.options),
-            "warnings": list(dict.fromkeys([*manifest["warnings"], *self.data.warnings, *self.warnings])),
+            "warnings": list(
+                dict.fromkeys([*manifest["warnings"], *self.data.warnings, *self.warnings])
+            ),
         }
         nowcasts = pd.concat(tables, ignore_index=True)
         return replace(latest, manifest=manifest, nowcasts=nowcasts, metrics=pd.DataFrame(scores))
@@ -108,7 +114,9 @@ class Nowcast:
         known = int(np.flatnonzero(self.data.targets.notna().any(axis=1))[-1]) + 1
         later = range(self.stop, known + 1, self.options.reselect or known + 1)
         return {
-            stop: Selection(self.data, self.method, stop, self.options.first_lag).run(FOR_PREDICTION)
+            stop: Selection(self.data, self.method, stop, self.options.first_lag).run(
+                FOR_PREDICTION
+            )
             for stop in later or [self.stop]
         }
 
@@ -154,7 +162,10 @@ class Nowcast:
         yield "ar", self._rolled(base, steps)
         for name in dict.fromkeys(options.baselines):
             log.info("Baseline %s", name)
-            yield name, self._rival(name, base, steps, selections[self.stop].manifest["settings"]["q"])
+            yield (
+                name,
+                self._rival(name, base, steps, selections[self.stop].manifest["settings"]["q"]),
+            )
 
     def _stable(self, base: Model, steps: np.ndarray, selections: dict[int, Result]) -> Estimates:
         controls = [Term.of(str(name), self.method.lags[0]) for name in self.data.controls]
@@ -171,7 +182,9 @@ class Nowcast:
                     f"The stable set of {base.target} up to {self.data.label(stop - 1)} is empty, "
                     "so its estimates fall back to the autoregression."
                 )
-        names = {name for members, _ in committee[-1].terms for name, _ in members} - {*self.targets}
+        names = {name for members, _ in committee[-1].terms for name, _ in members} - {
+            *self.targets
+        }
         newest = len(self.data.times) - 1 - self.options.horizon
         if ended := sorted(name for name in names if self.history.age[name][newest] > STALE):
             self.warnings.append(
@@ -190,7 +203,9 @@ class Nowcast:
         per_year = self.data.steps_per_year
         periods = self.method.period or (calendar_periods(per_year) if per_year else ())
         period = round(min(periods or [season["period"] for season in found], default=0))
-        return period * math.ceil(self.options.first_lag / period) if 0 < period < self.stop else None
+        return (
+            period * math.ceil(self.options.first_lag / period) if 0 < period < self.stop else None
+        )
 
     def _rival(self, name: str, base: Model, steps: np.ndarray, q: int) -> Estimates:
         shortlist, target = self.shortlists[base.target], base.target
@@ -213,7 +228,10 @@ class Nowcast:
         width = found.doubt * accuracy.half_widths(steps, errors, options.first_lag, options.level)
         columns = {"target": target, "time": self.data.times[steps], "method": name}
         columns |= {"estimate": inverse(values), "lower": inverse(values - width)}
-        columns |= {"upper": inverse(values + width), "actual": self.data.targets[target].to_numpy()[steps]}
+        columns |= {
+            "upper": inverse(values + width),
+            "actual": self.data.targets[target].to_numpy()[steps],
+        }
         return pd.DataFrame(columns)[steps >= self.first]
 
 

@@ -59,10 +59,16 @@ def latest(result: Result, target: str) -> list[str]:
     if result.nowcasts is None:
         return []
     table, level = result.nowcasts, result.manifest["settings"]["level"]
-    table = table[(table["target"] == target) & (table["method"] == "stable") & table["actual"].isna()]
+    table = table[
+        (table["target"] == target) & (table["method"] == "stable") & table["actual"].isna()
+    ]
     return [
         f"Estimate for {str(row.time).removesuffix(' 00:00:00')}: {row.estimate:.5g}"
-        + (f" ({level:.0%} interval {row.lower:.5g} to {row.upper:.5g})" if pd.notna(row.lower) else "")
+        + (
+            f" ({level:.0%} interval {row.lower:.5g} to {row.upper:.5g})"
+            if pd.notna(row.lower)
+            else ""
+        )
         for row in table.tail(NEAR_MISSES).itertuples()
     ]
 
@@ -72,7 +78,9 @@ def summary(result: Result, output: str | None) -> str:
     for target in manifest["targets"]:
         lines += [answer(result, target), "", *_ranking(result, target), *remarks(result, target)]
         if result.metrics is not None:
-            tested = result.metrics.query("target == @target and n_steps > 0").drop(columns="target")
+            tested = result.metrics.query("target == @target and n_steps > 0").drop(
+                columns="target"
+            )
             lines += ["", *_lines(tested), *latest(result, target)]
         lines.append("")
     lines.append(
@@ -80,7 +88,9 @@ def summary(result: Result, output: str | None) -> str:
         f"{manifest['q_observed']:.1f} on average; {manifest['passes']} scan(s)."
     )
     lines += manifest["notes"]
-    lines += [f"Left out {count:,}: {reason}." for reason, count in manifest["left_out"].items()][:SHOWN]
+    lines += [f"Left out {count:,}: {reason}." for reason, count in manifest["left_out"].items()][
+        :SHOWN
+    ]
     if changes := manifest.get("changes"):
         entered, left = (_names(changes[key]) for key in ("entered", "left"))
         lines.append(f"Since the last run here, entered: {entered}; left: {left}.")
@@ -94,9 +104,15 @@ def _ranking(result: Result, target: str) -> list[str]:
     table = judged(result, target)
     stable = table[table["selected"]]
     shown = stable.head(SHOWN) if len(stable) else table.head(NEAR_MISSES)
-    columns = {"series": shown["series_id"].str.slice(0, 60), "lag": shown["lag"], "score": shown["score"]}
+    columns = {
+        "series": shown["series_id"].str.slice(0, 60),
+        "lag": shown["lag"],
+        "score": shown["score"],
+    }
     columns |= {"coefficient": shown["mean_coef"], "near-copies": shown["members"] - 1}
-    lines = _lines(pd.DataFrame(columns).loc[:, lambda t: (t != 0).any() | (t.columns != "near-copies")])
+    lines = _lines(
+        pd.DataFrame(columns).loc[:, lambda t: (t != 0).any() | (t.columns != "near-copies")]
+    )
     if len(stable) > SHOWN:
         lines.append(f"  and {len(stable) - SHOWN} more")
     return ["Nearest misses:", *lines] if len(shown) and stable.empty else lines
@@ -105,11 +121,15 @@ def _ranking(result: Result, target: str) -> list[str]:
 def _lines(table: pd.DataFrame) -> list[str]:
     if table.empty:
         return []
-    cells = [[f"{c:.4g}" if isinstance(c, float) else str(c) for c in row] for row in table.to_numpy(object)]
+    cells = [
+        [f"{c:.4g}" if isinstance(c, float) else str(c) for c in row]
+        for row in table.to_numpy(object)
+    ]
     rows = [list(table.columns), *cells]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
-        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+        "  ".join(["", row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+        for row in rows
     ]
 
 

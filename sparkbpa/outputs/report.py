@@ -31,7 +31,9 @@ def render(result: Result) -> str:
         settings=result.manifest["settings"],
         sections=[_section(result, target) for target in result.manifest["targets"]],
         layout=_layout(result),
-        left_out=result.left_out.groupby("reason")["series_id"].agg(lambda s: list(s[:5])).to_dict(),
+        left_out=result.left_out.groupby("reason")["series_id"]
+        .agg(lambda s: list(s[:5]))
+        .to_dict(),
     )
 
 
@@ -57,7 +59,9 @@ def _clusters(result: Result, target: str, stable: pd.DataFrame) -> list[dict[st
         scores[scores["cluster"] == unit["cluster"]] if "cluster" in scores else scores.loc[[at]]
         for at, unit in stable.iterrows()
     ]
-    return [{"size": len(rows), "members": rows.head(MEMBERS).to_dict("records")} for rows in groups]
+    return [
+        {"size": len(rows), "members": rows.head(MEMBERS).to_dict("records")} for rows in groups
+    ]
 
 
 def _traces(result: Result, target: str, stable: pd.DataFrame) -> list[dict[str, Any]]:

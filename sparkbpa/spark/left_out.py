@@ -22,7 +22,9 @@ if TYPE_CHECKING:
 def left_out_frame(result: Result, data: Dataset) -> tuple[Result, DataFrame | None]:
     """The result with only the readers' own rows in `left_out`, and a frame of all the others."""
     manifest, panel = result.manifest, data.panel
-    if len(result.left_out) >= sum(manifest["left_out"].values()) or not isinstance(panel, SparkPanel):
+    if len(result.left_out) >= sum(manifest["left_out"].values()) or not isinstance(
+        panel, SparkPanel
+    ):
         return result, None
     observed = data.targets.iloc[: data.steps_until(manifest["selected_until"])].notna().any(axis=1)
     cleaning = Cleaning(manifest["settings"]["transform"], np.flatnonzero(observed))

@@ -67,10 +67,12 @@ class SparkPanel:
         return merge([kernel([]), *_receive(frame.collect())])
 
     def map(self, function: Callable[[Sequence[A]], list[R]], items: Sequence[A]) -> list[R]:
+        from pyspark import cloudpickle  # a user's selector may be a lambda
+
         spark = self.frame.sparkSession
         tasks = max(1, min(len(items), task_slots(spark)))
         edges = np.linspace(0, len(items), tasks + 1).astype(int)
-        runs = [pickle.dumps(items[a:b]) for a, b in pairwise(edges)]
+        runs = [cloudpickle.dumps(items[a:b]) for a, b in pairwise(edges)]
 
         def work(batches: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
             for task in (int(task) for batch in batches for task in batch["id"]):

@@ -1,0 +1,34 @@
+"""What the benchmarks share."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+ROOT = Path(__file__).resolve().parents[1]
+DATA = Path(os.environ.get("SPARKBPA_DATA", ROOT.parent / "shared" / "data"))
+
+
+def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
+    """One single-threaded process to a core."""
+    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
+        return list(pool.map(function, *zip(*cases, strict=True)))
+
+
+def show(table: pd.DataFrame | list[dict[str, Any]], title: str = "") -> None:
+    """Print a Markdown table."""
+    table = pd.DataFrame(table)
+    rows = [table.columns, ["---"] * table.shape[1], *table.to_numpy(object)]
+    cells = ([f"{c:.3g}" if isinstance(c, float) else str(c) for c in row] for row in rows)
+    print(
+        f"\n{title}\n" if title else "",
+        *(f"| {' | '.join(row)} |" for row in cells),
+        sep="\n",
+        flush=True,
+    )

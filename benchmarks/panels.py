@@ -1,0 +1,63 @@
+"""Packed panels too large for memory, written as plain pyarrow writes them."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from benchmarks.common import in_parallel
+from sparkbpa.synthetic import PERIOD, autoregressive
+
+PER_FILE = 50_000
+PERSISTENCE = 0.5
+
+
+def chunk(number: int, n_series: int, n_times: int, shared: float) -> np.ndarray:
+    """(series, times). Each series owes `shared` of its variance to one of ten common factors."""
+    factors = np.random.default_rng(0).standard_normal((n_times, 10), np.float32)
+    shocks = np.random.default_rng(1 + number).standard_normal((n_times, n_series), np.float32)
+    if shared:
+        shocks = (1 - shared) ** 0.5 * shocks + shared**0.5 * factors[:, np.arange(n_series) % 10]
+    return np.ascontiguousarray(autoregressive(shocks, PERSISTENCE).T)
+
+
+def write_file(folder: Path, number: int, n_series: int, n_times: int, shared: float) -> None:
+    values = chunk(number, n_series, n_times, shared)
+    columns = {
+        "series_id": [f"q{number * PER_FILE + row:08d}" for row in range(n_series)],
+        "start": np.full(n_series, np.datetime64("2010-01-03")),
+        "values": pa.ListArray.from_arrays(np.arange(n_series + 1) * n_times, values.ravel()),
+    }
+    pq.write_table(pa.table(columns), folder / f"part-{number:04d}.parquet", row_group_size=10_000)
+
+
+def build(root: Path, n_series: int, n_times: int, shared: float = 0) -> Path:
+    """A folder with `candidates` and `target.csv`, in which the first five series drive `y`."""
+    folder = root / f"{n_series}x{n_times}-{shared:g}"
+    if not (folder / "target.csv").exists():
+        (folder / "candidates").mkdir(parents=True, exist_ok=True)
+        sizes = [min(PER_FILE, n_series - at) for at in range(0, n_series, PER_FILE)]
+        files = [(folder / "candidates", k, size, n_times, shared) for k, size in enumerate(sizes)]
+        in_parallel(write_file, files)
+        y = chunk(0, sizes[0], n_times, shared)[:5].T @ [0.7, -0.7, 0.7, -0.7, 0.7]
+        y += chunk(10**6, 1, n_times, 0)[0]
+        winter = np.exp(2 * np.cos(2 * np.pi * np.arange(n_times) / PERIOD))
+        weeks = pd.date_range("2010-01-03", periods=n_times, freq="7D", name="week")
+        pd.DataFrame({"y": y, "seasonal": y + winter}, weeks).to_csv(folder / "target.csv")
+    return folder
+
+
+def read(folder: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The whole matrix as (series, times), and the target."""
+    y = pd.read_csv(folder / "target.csv")["y"].to_numpy()
+    files = sorted((folder / "candidates").iterdir())
+    x, at = np.empty((sum(pq.read_metadata(f).num_rows for f in files), len(y)), np.float32), 0
+    for file in files:
+        for part in pq.read_table(file, columns=["values"])["values"].chunks:
+            x[at : at + len(part)] = part.flatten().to_numpy().reshape(-1, len(y))
+            at += len(part)
+    return x, y
