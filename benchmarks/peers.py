@@ -1,4 +1,4 @@
-"""Other tools on the product's own fits. Each returns its seconds for all fits, and its supports."""
+"""Other tools on the product's own fits. Each gives its seconds for all, and its supports."""
 
 from __future__ import annotations
 
@@ -21,10 +21,12 @@ CORES = os.cpu_count() or 1
 DATA: dict[str, np.ndarray] = {}  # forked workers share it
 
 GLMNET = """
-suppressMessages(library(glmnet)); setwd(commandArgs(TRUE)[1]); q <- as.integer(commandArgs(TRUE)[2])
+suppressMessages({library(glmnet); library(parallel)})
+setwd(commandArgs(TRUE)[1]); q <- as.integer(commandArgs(TRUE)[2])
 y <- scan("y", quiet = TRUE); rows <- lapply(strsplit(readLines("rows"), " "), as.integer)
-x <- readBin("x", "numeric", file.size("x") / 4, size = 4); dim(x) <- c(length(y), length(x) / length(y))
-took <- system.time(found <- parallel::mclapply(rows, mc.cores = parallel::detectCores(), function(r) {
+x <- readBin("x", "numeric", file.size("x") / 4, size = 4)
+dim(x) <- c(length(y), length(x) / length(y))
+took <- system.time(found <- mclapply(rows, mc.cores = detectCores(), function(r) {
   fit <- suppressWarnings(glmnet(x[r, ], y[r], pmax = q))
   which(fit$beta[, ncol(fit$beta)] != 0) - 1L
 }))

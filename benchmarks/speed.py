@@ -27,8 +27,8 @@ from benchmarks.common import ROOT, show
 from sparkbpa import inputs
 from sparkbpa.cli import read_config
 from sparkbpa.options import build
-from sparkbpa.selection import Selection
-from sparkbpa.settings import Method
+from sparkbpa.selecting.run import Selection
+from sparkbpa.selecting.settings import Method
 
 WORK = ROOT / "out" / "benchmarks"
 MILLION = 1_000_000

@@ -17,13 +17,13 @@ from sparkbpa.nowcasting.settings import Nowcasting
 from sparkbpa.options import build
 from sparkbpa.outputs.publish import check_output, load, publish
 from sparkbpa.outputs.report import render
-from sparkbpa.record import as_json
 from sparkbpa.result import Result
-from sparkbpa.selection import Selection
-from sparkbpa.settings import Method, Threshold
+from sparkbpa.selecting.record import as_json
+from sparkbpa.selecting.run import Selection
+from sparkbpa.selecting.settings import Method, Threshold
+from sparkbpa.selecting.threshold import thresholded
 from sparkbpa.spark.left_out import left_out_frame
 from sparkbpa.spark.session import session
-from sparkbpa.threshold import thresholded
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -95,8 +95,9 @@ def inspect(
     candidates: Any, *, spark: SparkSession | None = None, **options: Any
 ) -> dict[str, Any]:
     """What is understood of some files: their layout, time grid, series and missing values."""
-    (reading,) = build(options | {"candidates": candidates}, Reading)
-    return inputs.inspect(reading, _Source(candidates, None, spark).provider(reading))
+    source = _Source(candidates, None, spark)
+    (reading,) = build(source.paths | options, Reading)
+    return inputs.inspect(reading, source.provider(reading), **source.frames)
 
 
 def pack(
@@ -108,9 +109,9 @@ def pack(
     **options: Any,
 ) -> dict[str, Any]:
     """Store long or wide files in the packed layout, or `append` new time steps to such a store."""
-    (reading,) = build(options | {"candidates": candidates}, Reading)
-    provider = _Source(candidates, None, spark).provider(reading)
-    return inputs.pack(reading, os.fspath(output), provider, append=append)
+    source = _Source(candidates, None, spark)
+    (reading,) = build(source.paths | options, Reading)
+    return inputs.pack(reading, output, source.provider(reading), append, **source.frames)
 
 
 class _Source:

@@ -19,7 +19,7 @@ from sparkbpa.nowcasting.settings import Nowcasting
 from sparkbpa.options import add_flags, build, option, suggest
 from sparkbpa.outputs.console import summary
 from sparkbpa.outputs.storage import read_text
-from sparkbpa.settings import Method, Threshold
+from sparkbpa.selecting.settings import Method, Threshold
 from sparkbpa.spark.session import session
 from sparkbpa.synthetic import search_panel
 
@@ -99,6 +99,8 @@ def _inspect(values: Values, spark: Any) -> str:
 def _pack(values: Values, spark: Any) -> str:
     _require(values, "candidates", "output")
     facts = api.pack(**values)
+    for warning in facts["warnings"]:
+        print(f"Warning: {warning}", file=sys.stderr)
     return (
         f"Packed {facts['n_series']:,} series of {facts['n_times']:,} steps in {values['output']}"
     )

@@ -67,8 +67,7 @@ class StabilitySelector(SelectorMixin, BaseEstimator):
         )
         options = self.get_params(deep=False)
         options |= options.pop("options") or {}
-        columns = {"time_col": TIME, "target_col": TARGET, "value_col": [TARGET, *names]}
-        self.result_ = select(frame, **columns, **options)
+        self.result_ = select(frame, time_col=TIME, target_col=TARGET, **options)
         scores, read_as = self.result_.scores, pd.Index(names).str.strip()
         shares = scores.groupby("series_id")["series_bpa"].first()
         self.scores_ = shares.reindex(read_as, fill_value=0.0).to_numpy()

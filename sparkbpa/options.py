@@ -47,7 +47,7 @@ def add_flags(parser: argparse.ArgumentParser, group: type) -> None:
             extra |= {"action": "extend", "nargs": "+"}
         text = item.metadata["help"]
         if item.default not in (None, ()) and kind is not bool:
-            text += f" (default: {','.join(map(str, item.default)) if many else item.default})"
+            text += f" (default: {item.default})"
         section.add_argument(
             flag(item.name), default=argparse.SUPPRESS, help=text.replace("%", "%%"), **extra
         )

@@ -73,7 +73,7 @@ def search_panel(
         )
         return autoregressive(shocks, rho)
 
-    rho = random.uniform(*np.broadcast_to(persistence, 2), n_series)
+    rho = random.uniform(np.min(persistence), np.max(persistence), n_series)
     x = draw(n_series, rho)
     parent = np.arange(n_series)
     parent[drivers:planted] = np.repeat(np.arange(drivers), copies)

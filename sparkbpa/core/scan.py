@@ -79,7 +79,7 @@ class Scorer:
         if shaky.any():
             some = np.flatnonzero(shaky.any(axis=1))
             exact = filtered(shifted(values[some].astype(float)), self.question.design.filter)
-            for at in np.flatnonzero(shaky.any(axis=0)):
+            for at in np.flatnonzero(shaky.any(axis=0)).tolist():
                 which, rows = shaky[some, at], self.question.probes[at].rows
                 z = standardised(exact[which].take(rows - lag, axis=1), self.spans[at])
                 score[some[which], at] = (z @ self.units[at]) ** 2 / len(rows)

@@ -15,7 +15,7 @@ from sparkbpa.core.paths import LassoPath
 from sparkbpa.core.selectors import Aim, Choice, Custom, Selector, grid
 from sparkbpa.core.series import rms
 
-# rough: the pool only holds a first guess. screened: it may lack violators. whole: it lacks nothing.
+# rough: the pool is a first guess. screened: it may lack violators. whole: it lacks nothing.
 Stage = Literal["rough", "screened", "whole"]
 
 
@@ -38,13 +38,17 @@ class Solution:
 
 
 def solve(tasks: Sequence[Task]) -> list[Solution]:
-    solutions = []
+    solutions: list[Solution] = []
     for _, group in groupby(tasks, key=lambda task: (id(task.design), id(task.pool))):
         alike = list(group)
         design, pool = alike[0].design, alike[0].pool
-        problems = (design.problem(pool, task.rows) for task in alike)
-        if len(alike) > 2 and _tall(alike[0]):
-            problems = design.problems(pool, [task.rows for task in alike])  # type: ignore[assignment]
+        fits = [task.rows for task in alike]
+        together = len(alike) > 2 and _tall(alike[0])
+        problems = (
+            design.problems(pool, fits)
+            if together
+            else (design.problem(pool, rows) for rows in fits)
+        )
         solutions += map(_solution, alike, problems)
     return solutions
 

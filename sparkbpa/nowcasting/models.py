@@ -10,7 +10,7 @@ import pandas as pd
 
 from sparkbpa.nowcasting.rolling import History, Model, Term
 from sparkbpa.result import Result
-from sparkbpa.threshold import score_column
+from sparkbpa.selecting.threshold import score_column
 
 OWN_LAGS = 3
 RUNNERS_UP = 40

@@ -105,4 +105,4 @@ def argo(
             centred = residuals(y[rows])
             coef = _cross_validated(z[:-1], centred) * rms(centred)
             estimates[at] = y[rows].mean() + z[-1] @ coef
-    return estimates, np.count_nonzero(coef)
+    return estimates, int(np.count_nonzero(coef))

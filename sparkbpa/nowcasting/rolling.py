@@ -53,7 +53,7 @@ class Model:
     ridge: float = 0.0  # in rows' worth of evidence that a candidate's coefficient is zero
 
     def terms_at(self, history: History, step: int) -> tuple[Term, ...]:
-        """What is available: the target's lags reach back over a hole, and ended series drop out."""
+        """What is at hand: the target's lags reach over a hole, and ended series drop out."""
         hole = int(history.age[self.target][step - self.first_lag])
         terms = []
         for members, lag in self.terms:

@@ -12,7 +12,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparkbpa import planning
 from sparkbpa.core.dynamics import calendar_periods
 from sparkbpa.core.panel import Tile
 from sparkbpa.core.series import TRANSFORMS, transformed
@@ -21,10 +20,11 @@ from sparkbpa.errors import InputError
 from sparkbpa.nowcasting import accuracy, models, rivals
 from sparkbpa.nowcasting.rolling import STALE, History, Model, Term, combined, roll
 from sparkbpa.nowcasting.settings import Nowcasting
-from sparkbpa.record import as_json
 from sparkbpa.result import Result
-from sparkbpa.selection import Selection
-from sparkbpa.settings import FOR_PREDICTION, Method
+from sparkbpa.selecting import planning
+from sparkbpa.selecting.record import as_json
+from sparkbpa.selecting.run import Selection
+from sparkbpa.selecting.settings import FOR_PREDICTION, Method
 
 log = logging.getLogger("sparkbpa")
 

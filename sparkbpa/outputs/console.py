@@ -7,7 +7,7 @@ import os
 import pandas as pd
 
 from sparkbpa.result import Result
-from sparkbpa.threshold import units
+from sparkbpa.selecting.threshold import units
 
 SHOWN = 30
 NEAR_MISSES = 5

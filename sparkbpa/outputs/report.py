@@ -13,7 +13,7 @@ from sparkbpa.core.bounds import NoBound
 from sparkbpa.outputs import console
 from sparkbpa.outputs.plots import WIDTH, Axes, stretches
 from sparkbpa.result import Result
-from sparkbpa.threshold import bound_of
+from sparkbpa.selecting.threshold import bound_of
 
 RANKED = 40
 MEMBERS = 12

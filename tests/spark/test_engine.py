@@ -4,8 +4,9 @@ import pytest
 from chispa import assert_df_equality
 
 import sparkbpa
-from sparkbpa import InputError, selection
+from sparkbpa import InputError
 from sparkbpa.core.panel import Tile
+from sparkbpa.selecting import run
 from sparkbpa.spark import panel as spark_panel
 from tests.audit import correlated_panel
 
@@ -37,7 +38,7 @@ def test_spark_gives_the_pandas_scores_for_any_partitioning(spark, data, partiti
 
 
 def test_spark_reads_the_outputs_and_every_left_out_series(spark, data, tmp_path, monkeypatch):
-    monkeypatch.setattr(selection, "LISTED", 1)
+    monkeypatch.setattr(run, "LISTED", 1)
     result = sparkbpa.select(
         *data, spark=spark, output=tmp_path, selector=lambda x, y, q: [0], pairs=2
     )

@@ -11,7 +11,7 @@ import pandas as pd
 from sparkbpa.core.bounds import Bound, NoBound, votes_needed
 from sparkbpa.errors import InputError
 from sparkbpa.result import Result
-from sparkbpa.settings import FOR_DISCOVERY, Caution, Threshold
+from sparkbpa.selecting.settings import FOR_DISCOVERY, Caution, Threshold
 
 HIGHEST_DEFAULT_PHI = 0.9
 LOW_PHI = "phi is below 0.5, where one coincidence in time can make a predictor look stable."

@@ -17,10 +17,10 @@ from sparkbpa.core.engine import Fit
 from sparkbpa.core.selectors import Aim
 from sparkbpa.core.survey import Survey
 from sparkbpa.dataset import Dataset
-from sparkbpa.planning import Remarks
 from sparkbpa.result import Result
-from sparkbpa.settings import Method
-from sparkbpa.threshold import units
+from sparkbpa.selecting.planning import Remarks
+from sparkbpa.selecting.settings import Method
+from sparkbpa.selecting.threshold import units
 
 TRACED = 24  # series per target whose values are kept, for plots
 

@@ -9,7 +9,6 @@ from functools import partial
 
 import numpy as np
 
-from sparkbpa import planning, record
 from sparkbpa.core import dynamics
 from sparkbpa.core.bounds import Bound
 from sparkbpa.core.clusters import distinct_share
@@ -24,8 +23,9 @@ from sparkbpa.core.survey import LISTED, Survey, merge_surveys, survey
 from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
 from sparkbpa.result import Result
-from sparkbpa.settings import FOR_DISCOVERY, Caution, Method, Threshold
-from sparkbpa.threshold import choose_phi, thresholded
+from sparkbpa.selecting import planning, record
+from sparkbpa.selecting.settings import FOR_DISCOVERY, Caution, Method, Threshold
+from sparkbpa.selecting.threshold import choose_phi, thresholded
 
 log = logging.getLogger("sparkbpa")
 

@@ -16,7 +16,7 @@ from sparkbpa.core.design import Design, Pool, lag_rows
 from sparkbpa.core.series import fill, lagged, transformed
 from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
-from sparkbpa.settings import Caution, Method
+from sparkbpa.selecting.settings import Caution, Method
 
 MIN_ROWS = 8
 MAX_Q = 20  # by default; more lets each fit take in noise, and little else
@@ -128,18 +128,18 @@ def _filters(design: Design, level: np.ndarray, method: Method) -> list[tuple[fl
 def best_filter(
     designs: Sequence[Design], pools: Mapping[Design, Pool], p: int, caution: Caution
 ) -> Design:
-    """The filter under which the leaders stand out most; with no clear gain, the first and fullest."""
+    """The filter under which the leaders stand out most. The first and fullest wins a draw."""
     if len(designs) == 1:
         return designs[0]
     strengths = np.array([dynamics.evidence(design, pools[design], p) for design in designs])
     if caution.beyond_past and strengths[0] > CLEAR_GAIN:
         return designs[0]
     strengths[0] += CLEAR_GAIN
-    return designs[strengths.argmax()]
+    return designs[int(strengths.argmax())]
 
 
 def null_shifts(span: int, runs: int, terms: dict[str, Any]) -> list[int]:
-    """Rotations spread over the span. Whole seasons, where there are enough, keep decoys in step."""
+    """Rotations spread over the span. Whole seasons, if there are enough, keep decoys in step."""
     if runs > span // 10:
         raise InputError(f"{span} steps allow --null-runs of at most {span // 10}.")
     period = max((season["period"] for season in terms["season"]), default=1)
@@ -198,7 +198,7 @@ def choose_blocks(
     if (left := memory[min(gap, reach - 1)]) > REMEMBERED:
         remarks.warnings.append(
             f"Dependence is still {left:.2f} across a gap of {gap}, so the halves are not "
-            "independent and the bound may fail. Try --prewhiten on, --difference or a longer --gap."
+            "independent and the bound may fail. Try --prewhiten on, --difference or a wider --gap."
         )
     return blocks
 

@@ -123,7 +123,7 @@ class Method(Threshold):
 
     def completed(self, n_targets: int, horizon: int = 0) -> Method:
         """With the preset's values wherever the user gave none."""
-        values = PRESETS[self.preset] | {
+        values: dict[str, Any] = PRESETS[self.preset] | {
             "score": "bpa",
             "target_lags": int(n_targets > 1),
             "phi": 0.8 if self.preset == "paper" and not (self.q and self.budget(1)) else None,
