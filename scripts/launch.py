@@ -167,7 +167,8 @@ def class_archive() -> list[str]:
         with cache_lock():
             if not archive.exists():
                 make_class_archive(archive)
-    return [f"-XX:SharedArchiveFile={archive}", "-Xlog:disable"] if is_filled(archive) else []
+    usable = archive.exists() and archive.stat().st_size > 0
+    return [f"-XX:SharedArchiveFile={archive}", "-Xlog:disable"] if usable else []
 
 
 def make_class_archive(archive: Path) -> None:
@@ -177,21 +178,15 @@ def make_class_archive(archive: Path) -> None:
     command = [spark_submit(), *defaults(local_settings(), {}), str(ROOT / "scripts/warm_up.py")]
     env = os.environ | {"SPARK_SUBMIT_OPTS": flags}
     made = subprocess.run(command, env=env, cwd=CACHE, capture_output=True).returncode == 0
-    for stale in CACHE.glob("classes-*.jsa"):
-        stale.unlink()
     if made and draft.exists():
         draft.replace(archive)
     else:
         archive.touch()  # this Java makes none: do not try at every start
 
 
-def is_filled(path: Path) -> bool:
-    return path.exists() and path.stat().st_size > 0
-
-
 if __name__ == "__main__":
     try:
         main(sys.argv[1:])
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(f"sparkbpa: {error}", file=sys.stderr)
         sys.exit(2)

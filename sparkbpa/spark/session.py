@@ -5,7 +5,9 @@ from __future__ import annotations
 import atexit
 import os
 import shutil
+import signal
 import sys
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -52,9 +54,19 @@ def local_settings() -> dict[str, str]:
 
 
 def local_java_options() -> list[str]:
-    """JVM flags for one machine: quiet, and with a collector that needs little time or memory."""
+    """JVM flags for one machine: quiet, and leaving the cores to the Python workers."""
     logging = (PACKAGE / "spark" / "log4j2.properties").as_uri()
-    return [f"-Dlog4j2.configurationFile={logging}", "-XX:+UseParallelGC", "-XX:-UsePerfData"]
+    return [
+        f"-Dlog4j2.configurationFile={logging}",
+        "-XX:+UseParallelGC",
+        "-XX:MetaspaceSize=256m",  # or loading Spark's classes sets off full collections
+        "-XX:-UsePerfData",
+        # Optimise only the hottest code. With no optimising at all, reading CSV costs double.
+        "-XX:Tier4MinInvocationThreshold=20000",
+        "-XX:Tier4InvocationThreshold=100000",
+        "-XX:Tier4CompileThreshold=200000",
+        "-XX:Tier4BackEdgeThreshold=400000",
+    ]
 
 
 def zip_package(folder: Path) -> Path:
@@ -98,6 +110,8 @@ def _join_submitted() -> SparkSession:
     if "log4j" not in os.environ.get("SPARK_SUBMIT_OPTS", ""):
         conf.setIfMissing("spark.log.level", "ERROR")
     spark = SparkSession.builder.config(conf=conf).getOrCreate()
+    with suppress(ValueError):  # PySpark's handler would call the JVM, which Ctrl-C also ends
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
     if PACKAGE.is_dir() and "SPARKBPA_PYTHON" not in os.environ:  # neither shipped nor shared
         spark.sparkContext.addPyFile(_shippable())
     return spark
