@@ -7,7 +7,8 @@ import json
 import logging
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from functools import cache, partial
 from typing import Any, NoReturn
@@ -139,14 +140,14 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None, spark: Any = None) -> int:
     """Run a command and return its exit code."""
-    _show_progress()
     try:
         flags = vars(_parser().parse_args(argv))
         name, config = flags.pop("command"), flags.pop("config")
         if files := flags.pop("files", None):
             flags["candidates"] = [*files, *flags.get("candidates", ())]
         values = (read_config(config, name, spark) if config else {}) | flags
-        print(COMMANDS[name].act(values, spark))
+        with _showing_progress():
+            print(COMMANDS[name].act(values, spark))
     except InputError as error:
         print(f"sparkbpa: {error}", file=sys.stderr)
         return 2
@@ -215,7 +216,8 @@ def _require(values: Values, *keys: str) -> None:
             raise InputError(f"--{key} is required, as a flag or in the --config file.")
 
 
-def _show_progress() -> None:
+@contextmanager
+def _showing_progress() -> Iterator[None]:
     started = time.monotonic()
 
     class Elapsed(logging.Formatter):
@@ -224,5 +226,9 @@ def _show_progress() -> None:
 
     handler, log = logging.StreamHandler(), logging.getLogger("sparkbpa")
     handler.setFormatter(Elapsed())
-    log.handlers, log.propagate = [handler], False
+    log.addHandler(handler)
     log.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)

@@ -25,7 +25,7 @@ TOLERANCE = 1e-6  # of lambda, in the certificate
 
 def leaders_wanted(size: int) -> int:
     """How many series a scan returns for a fit that selects `size` predictors."""
-    return max(100, 4 * size)
+    return max(100, 8 * size)
 
 
 @dataclass(eq=False)

@@ -78,10 +78,19 @@ def _rough(problem: Problem, aim: Aim) -> Choice:
 
     Its residual is close to the final one, so the next scan finds nearly all that matters.
     """
-    sigmas = NormalDist().inv_cdf(1 - min(aim.q / aim.p, 1) / 2) / problem.n**0.5
+    assert problem.data is not None
+    z, y = problem.data
+    shared = np.clip(_memory(z) * _memory(y), 0, 0.8)  # dependence makes chance correlations larger
+    sigmas = NormalDist().inv_cdf(1 - min(aim.q / aim.p, 1) / 2)
+    sigmas *= np.sqrt((1 + shared) / (1 - shared) / problem.n)
     path = LassoPath(problem)
     for lam in [aim.lam] if aim.lam is not None else grid(path.top, problem.n, aim.p):
         coef = path.at(lam)
         if np.count_nonzero(coef) >= aim.q or lam <= sigmas * rms(problem.residual(coef)):
             break
     return Choice(coef, lam, [(coef, lam)])
+
+
+def _memory(values: np.ndarray) -> float:
+    """The autocorrelation at lag 1, pooled over rows."""
+    return (values[..., 1:] * values[..., :-1]).sum() / (np.square(values).sum() or 1)

@@ -48,7 +48,7 @@ class Model:
     terms: tuple[Term, ...]
     first_lag: int  # the target is known up to this many steps back
     window: int | None = None
-    # Estimates are averaged over fits in which a row's weight halves in this many steps.
+    # One fit for each: a row's weight halves in this many steps.
     half_lives: tuple[float, ...] = (np.inf,)
     ridge: float = 0.0  # in rows' worth of evidence that a candidate's coefficient is zero
 
@@ -83,12 +83,12 @@ class Regression:
         self.sums = np.zeros((len(self.decay), table.shape[1], table.shape[1]))
         self.seen = 0
 
-    def estimate(self, step: int) -> tuple[float, float]:
-        """The estimate for a step, and the spread of the residuals behind it."""
+    def estimate(self, step: int) -> np.ndarray:
+        """For each half-life: the estimate for a step, and the spread of the residuals."""
         self._advance(step - self.model.first_lag + 1)
         count = self.sums[:, :1, 0]
         if not count.all():
-            return np.nan, np.nan
+            return np.full((2, len(self.decay)), np.nan)
         mean = self.sums[:, 0, 1:] / count
         cov = self.sums[:, 1:, 1:] / count[:, None] - mean[:, :, None] * mean[:, None, :]
         variance = np.einsum("fii->fi", cov)[:, :-1]
@@ -98,7 +98,7 @@ class Regression:
         coef = np.linalg.solve(normal, cov[:, :-1, -1:])[..., 0] * ~flat
         estimates = mean[:, -1] + (coef * (self.table[step, 1:-1] - mean[:, :-1])).sum(axis=1)
         unexplained = cov[:, -1, -1] - (coef * cov[:, :-1, -1]).sum(axis=1)
-        return self.origin[-1] + estimates.mean(), max(unexplained.mean(), 0) ** 0.5
+        return np.array([self.origin[-1] + estimates, np.maximum(unexplained, 0) ** 0.5])
 
     def _advance(self, stop: int) -> None:
         if self.model.window:
@@ -110,31 +110,31 @@ class Regression:
         self.seen = stop
 
 
-def roll(history: History, model: Model, steps: Sequence[int]) -> np.ndarray:
-    """For ascending steps: each estimate, and how many times less sure it is than usual."""
+def _roll(history: History, model: Model, steps: np.ndarray) -> np.ndarray:
     regression = lru_cache(16)(lambda terms: Regression(history, model, terms))
-    out = np.ones((len(steps), 2))
-    for at, step in enumerate(steps):
+    out = np.ones((len(steps), 2, len(model.half_lives)))
+    for at, step in enumerate(steps.tolist()):
         terms = model.terms_at(history, step)
         out[at, 0], spread = regression(terms).estimate(step)
         if terms != model.terms:
             usual = regression(model.terms).estimate(step)[1]
-            out[at, 1] = max(1, spread / usual) if usual > 0 else 1
+            np.divide(spread, usual, out=out[at, 1], where=(spread > usual) & (usual > 0))
     return out
 
 
-def combined(history: History, committee: Sequence[Model], steps: np.ndarray) -> np.ndarray:
-    """`roll`, averaged over models by their recent record: the errors known at each step."""
-    rolled = np.array([roll(history, model, steps.tolist()) for model in committee])
-    if len(committee) == 1:
-        return rolled[0]
-    errors = np.square(rolled[..., 0] - history.observed[committee[0].target][steps])
-    out, loss, known = np.empty(rolled.shape[1:]), np.zeros(len(committee)), 0
+def roll(history: History, committee: Sequence[Model], steps: np.ndarray) -> np.ndarray:
+    """For ascending steps: each estimate, and how many times less sure it is than usual.
+
+    The committee's fits are averaged by their record: the errors known at each step.
+    """
+    rolled = np.concatenate([_roll(history, model, steps) for model in committee], axis=2)
+    errors = np.square(rolled[:, 0] - history.observed[committee[0].target][steps, None])
+    out, loss, known = np.empty((len(steps), 2)), np.zeros(errors.shape[1]), 0
     for at, step in enumerate(steps):
         while steps[known] <= step - committee[0].first_lag:
-            if np.isfinite(errors[:, known]).all():
-                loss = MEMORY * loss + errors[:, known]
+            if np.isfinite(errors[known]).all():
+                loss = MEMORY * loss + errors[known]
             known += 1
         weights = ((loss.min() + 1e-300) / (loss + 1e-300)) ** 2
-        out[at] = weights @ rolled[:, at] / weights.sum()
+        out[at] = rolled[at] @ weights / weights.sum()
     return out

@@ -18,7 +18,7 @@ from sparkbpa.core.series import TRANSFORMS, transformed
 from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
 from sparkbpa.nowcasting import accuracy, models, rivals
-from sparkbpa.nowcasting.rolling import STALE, History, Model, Term, combined, roll
+from sparkbpa.nowcasting.rolling import STALE, History, Model, Term, roll
 from sparkbpa.nowcasting.settings import Nowcasting
 from sparkbpa.result import Result
 from sparkbpa.selecting import planning
@@ -175,7 +175,7 @@ class Nowcast:
             committee = models.stable(base, result, self.history, stop, controls)
             earlier = steps[steps < some[0]][-REHEARSAL:] if len(some) else some
             both = np.concatenate([earlier, some])
-            parts.append(combined(self.history, committee, both)[len(earlier) :])
+            parts.append(roll(self.history, committee, both)[len(earlier) :])
             size = int((result.selected["target"] == base.target).sum())
             if not size:
                 self.warnings.append(
@@ -195,7 +195,7 @@ class Nowcast:
         return Estimates(values, size, doubt)
 
     def _rolled(self, model: Model, steps: np.ndarray) -> Estimates:
-        values, doubt = roll(self.history, model, steps.tolist()).T
+        values, doubt = roll(self.history, [model], steps).T
         return Estimates(values, len(model.terms), doubt)
 
     def _season(self, found: list[dict[str, float]]) -> int | None:

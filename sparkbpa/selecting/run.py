@@ -64,7 +64,7 @@ class Selection:
         }
         aim = self._aim(draws, p, min(bounds, key=lambda bound: bound.p), caution)
 
-        whole = found.n_usable <= min(len(sample), 2 * leaders_wanted(aim.q))
+        whole = found.n_usable <= min(len(sample), leaders_wanted(aim.q))
         fits = {
             design: self._fits(design, draws[design], aim, sample if whole else seed)
             for variant, seed in zip(variants, seeds, strict=True)

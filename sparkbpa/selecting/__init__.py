@@ -1,0 +1,1 @@
+"""Stability selection as a whole: from options and a data set to a result."""

@@ -1,0 +1,119 @@
+import json
+import re
+import shlex
+from pathlib import Path
+
+import pytest
+
+import sparkbpa
+from sparkbpa.cli import COMMANDS, _keys, main
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture
+def files(tmp_path, monkeypatch):
+    planted = sparkbpa.search_panel(40, 200, drivers=2, effect=2, persistence=0.5)
+    (planted.candidates + 10).to_csv(tmp_path / "queries.csv")
+    (planted.target[:-1] + 20).rename("ili").to_csv(tmp_path / "flu.csv")
+    monkeypatch.chdir(tmp_path)
+    return planted
+
+
+RUN = "--candidates queries.csv --target flu.csv --output out --pairs 10"
+
+
+def run(line, capsys):
+    code = main(shlex.split(line))
+    return code, *capsys.readouterr()
+
+
+def test_select_prints_the_stable_set_and_publishes_it(files, capsys):
+    code, out, err = run(f"select {RUN} --q 3 --lags 0,1", capsys)
+    assert code == 0
+    assert all(name in out for name in files.drivers)
+    assert "expected to be false" in out
+    assert "Scan 1" in err
+    result = sparkbpa.load("out")
+    assert set(result.selected["series_id"]) == set(files.drivers)
+    assert result.manifest["settings"]["lags"] == [0, 1]
+
+
+def test_an_empty_set_succeeds_with_near_misses_and_advice(files, capsys):
+    files.target.sample(frac=1, random_state=0).set_axis(files.target.index).to_csv("flu.csv")
+    code, out, _ = run(f"select {RUN} --phi 1 --q 2", capsys)
+    assert code == 0
+    assert "Nearest misses" in out
+    assert "Try a lower --phi" in out
+    assert sparkbpa.load("out").selected.empty
+    assert run("rethreshold out --phi 0.1 --output out", capsys)[0] == 0
+    assert sparkbpa.load("out").manifest["changes"]["entered"]
+
+
+def test_flags_override_a_config_that_serves_every_command(files, capsys):
+    Path("run.toml").write_text('q = 4\nblock-length = 9\nlevel = 0.8\ntransform = "log"\n')
+    assert run(f"select --config run.toml {RUN} --q 3", capsys)[0] == 0
+    settings = sparkbpa.load("out").manifest["settings"]
+    assert (settings["q"], settings["block_length"]) == (3, 9)
+    assert "80% interval" in run(f"nowcast --config run.toml {RUN}", capsys)[1]
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"select {RUN} --lgas 1", "Did you mean '--lags'"),
+        (f"select {RUN} --q many", "whole number"),
+        (f"select {RUN} --config bad.toml", "Did you mean 'phi'"),
+        (f"select {RUN} --config absent.toml", "absent.toml"),
+        (f"select {RUN} --target-col ilii", "Did you mean 'ili'"),
+        (f"nowcast {RUN} --horizon 2 --lags 1", "--lags of 2 or more"),
+        (f"nowcast {RUN} --train-end soon", "not a time"),
+        ("select --candidates queries.csv --target flu.csv", "--output is required"),
+        ("bound --p 100 --q 5 --phi 0.5 --assumption unimodal", "--phi from"),
+        ("rethreshold nowhere --phi 0.5", "nowhere"),
+    ],
+)
+def test_bad_options_exit_2_with_one_line(files, capsys, line, message):
+    Path("bad.toml").write_text("phii = 0.6")
+    code, out, err = run(line, capsys)
+    assert (code, out) == (2, "")
+    assert message in err
+    assert err.count("\n") == 1
+
+
+def test_bound_and_inspect_print_json(files, capsys):
+    out = run("bound --p 100 --q 5 --phi 0.6 --assumption none --iid --json", capsys)[1]
+    assert json.loads(out) == {"q": 5, "phi": 0.6, "max_false": pytest.approx(1.25)}
+    facts = json.loads(run("inspect queries.csv --json", capsys)[1])
+    assert (facts["layout"], facts["n_series"], facts["n_times"]) == ("wide", 40, 200)
+
+
+def test_flu_queries_are_selected_and_the_unpublished_week_estimated(shared):
+    paths = shared / "argo-flu/GTdata.csv", shared / "argo-flu/ILINet.csv"
+    result = sparkbpa.select(*paths, target_col="% WEIGHTED ILI", q=10, phi=0.6)
+    assert result.selected["series_id"].str.contains("flu").mean() > 0.5
+    table = sparkbpa.nowcast(*paths, target_col="% WEIGHTED ILI", transform="log1p").nowcasts
+    assert 1 < table.set_index(["method", "time"])["estimate"]["stable"]["2015-11-14"] < 2
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_in_the_docs_run(page, files, capsys, request):
+    text, scope = page.read_text(), {}
+    for code in re.findall(r"```python\n(.*?)```", text, re.S):
+        scope |= {"spark": request.getfixturevalue("spark")} if "spark." in code else {}
+        exec(code, scope)
+    for block in re.findall(r"```sh\n(.*?)```", text.replace("\\\n", ""), re.S):
+        for line in re.findall(r"^sparkbpa (.*)", block, re.M):
+            if "queries.csv" in line or line.startswith(("bound", "rethreshold")):
+                assert main(shlex.split(line, comments=True)) == 0, line
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def test_every_option_is_documented():
+    text = "".join(page.read_text() for page in PAGES)
+    flags = {key.replace("_", "-") for key in _keys(*COMMANDS.values())}
+    assert {flag for flag in flags if not re.search(rf"--(no-)?{flag}\b", text)} == set()
