@@ -17,10 +17,11 @@ from sparkbpa.inputs.grid import Grid
 from sparkbpa.inputs.packed import Packed
 from sparkbpa.inputs.reading import Notes, Reading, fold, match, named
 from sparkbpa.inputs.records import Records, without
+from sparkbpa.inputs.reshape import Long
 from sparkbpa.inputs.review import Review
 from sparkbpa.inputs.rows import StreamedPanel
 from sparkbpa.inputs.sources import local_ids, open_sources, resolve, session_for
-from sparkbpa.inputs.timeline import Source, find_step, gather, lay_grid, stated_step, to_panel
+from sparkbpa.inputs.timeline import Source, absent_unsaid, gather, lay_grid, to_panel
 from sparkbpa.spark.panel import SparkPanel
 
 Series = dict[str, np.ndarray]
@@ -43,8 +44,13 @@ def read(
     """
     spark, notes = session_for(spark, candidates, target), Notes()
     sources, aims, reading = open_sources(reading, spark, notes, candidates, target)
-    leaders = aims or _holders(sources, reading.target_col)
-    grid = lay_grid(sources, leaders, stated_step(reading) or find_step(leaders), reading, notes)
+    if not reading.target_col:
+        raise InputError("Name the target with --target-col, or its file with --target.")
+    if isinstance(sources[0], Packed):
+        sources = [_reaching_target(sources[0], aims, reading)]
+    elif isinstance(sources[0], Long) and not aims:
+        sources[0].check_names(reading.target_col)
+    grid = lay_grid(sources, aims or _holders(sources, reading.target_col), reading, notes)
     found = _aim(aims, sources, grid, reading, notes) if aims else {}
     panel = to_panel(sources, grid, reading, notes)
     fetched, unwanted = _fetch(panel, sources, grid, reading, found, notes)
@@ -70,9 +76,15 @@ def read(
     )
 
 
+def _reaching_target(source: Packed, aims: Sequence[Source], reading: Reading) -> Packed:
+    """A presumed end is worth a pass only if a target goes on after it: no fit uses later steps."""
+    if not source.presumed:
+        return source
+    holders = aims or [source.around(reading.target_col).measured()]
+    return source.measured() if any(source.ends_before(aim.times) for aim in holders) else source
+
+
 def _holders(sources: Sequence[Source], names: Sequence[str]) -> list[Source]:
-    if not names:
-        raise InputError("Name the target with --target-col, or its file with --target.")
     return [s for s in sources if not isinstance(s, Records) or {*names} & {*s.cells.ids}]
 
 
@@ -133,9 +145,8 @@ def _pick(panel: Panel, sought: Collection[str]) -> Series:
         found: Series = {}
         for ids, values in tiles:
             hits = [k for k, name in enumerate(ids) if fold(name) in sought]
-            found |= {
-                ids[k]: values[k].copy() for k in [*hits, *range(len(ids))[: 3 * (not found)]]
-            }
+            examples = () if found else range(min(3, len(ids)))
+            found |= {ids[k]: values[k].copy() for k in (*hits, *examples)}
         return found
 
     return panel.reduce(kernel, lambda parts: {k: v for part in parts for k, v in part.items()})
@@ -171,7 +182,7 @@ def _review(
     review = panel.reduce(
         lambda tiles: Review.of((without(tile, unwanted) for tile in tiles), targets), Review.merge
     )
-    review.report(notes, sources[0].layout == "long" and reading.absent is None)
+    review.report(notes, absent_unsaid(sources, reading))
     if review.count == len(review.copies):
         raise InputError("No series is left to choose from. Give --candidates beside the target.")
     return set(review.copies)
@@ -205,7 +216,6 @@ def _summaries(sources: Sequence[Source], role: str) -> Iterable[dict[str, Any]]
             "path": source.name,
             "layout": source.layout,
             "n_series": source.count,
-            "start": times.show(times.wall[times.known].min()),
-            "end": times.show(times.wall[times.known].max()),
+            **times.ends(),
             "step": times.step and str(times.step),
         }

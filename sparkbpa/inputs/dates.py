@@ -14,9 +14,10 @@ import pyarrow.compute as pc
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.grid import DAY, HOUR, NO_TIME, SECOND, Times
 from sparkbpa.inputs.reading import Reading, listing
+from sparkbpa.inputs.values import contiguous
 
 _WORDS = {
-    "date": "date ds datetime timestamp datum fecha sasdate observationdate start",
+    "date": "date ds datetime timestamp datum fecha sasdate observationdate timeperiod start",
     "time": "time t step period timestep timeidx zeit uhrzeit heure hora",
     "year": "year yr yyyy mmwryear isoyear epiyear jahr année año ano",
     "quarter": "quarter qtr",
@@ -29,20 +30,28 @@ _WORDS = {
 }
 _ROLES = {word: role for role, words in _WORDS.items() for word in words.split()}
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH_NAMES = (  # how they start in English, German, French and Spanish
+    "JAN,ENE FEB,FÉV MAR,MÄR,MRZ APR,AVR,ABR MAY,MAI JUN,JUIN JUL,JUIL AUG,AOÛ,AGO SEP OCT,OKT "
+    "NOV DEC,DEZ,DÉC,DIC"
+)
+_MONTH_NUMBERS = {
+    name: str(k) for k, names in enumerate(_MONTH_NAMES.split(), 1) for name in names.split(",")
+}
 _WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ "
 DATE = re.compile(  # how a date starts
     rf"""\d{{4}}([-/.])\d\d?\1\d\d?(?!\d) | \d{{4}}年
     | (?!\d\d?\.\d\d\.00$) \d\d?([-/.])\ ?\d\d?\2\ ?(\d{{4}}|\d\d)\b
-    | (\d{{4}}([-/]\d\d?|[-:\ ]?[QWM]\d\d?|[-\ ]{_MONTH}) | (\d\d?/|Q\d[-/\ ])\d{{4}})$
+    | (\d{{4}}([-/]\d\d?|[-:\ ]?[QWMSH]\d\d?|[-\ ]?{_MONTH}) | (\d\d?/|Q\d[-/\ ])\d{{4}})$
     | (\d+[-\ ]|{_WEEKDAY}(\d+\ )?)?{_MONTH}[-,\ ]+\d""",
     re.IGNORECASE | re.VERBOSE,
 )
 YEAR = re.compile(r"(19|20)\d\d")
+YEAR_HEADING = re.compile(rf"{YEAR.pattern}( \[YR\d+\])?")  # the World Bank adds a code
 CLOCK = re.compile(r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([AP]M)?")
-_STAMP = (
-    rf"^(.*?)(?:(?:T|,? +){CLOCK.pattern}|T(\d\d))? ?(Z|UTC|GMT|(?<=[:.]\d\d) ?[+-]\d\d:?\d*)?$"
-)
+_OFFSET = r"(?(2) ?[+-]\d\d:?\d*|(?!))"  # only after a time of day, or 2024-01 would have one
+_STAMP = rf"^(.*?)(?:(?:T|,? +){CLOCK.pattern}|T(\d\d))? ?(Z|UTC|GMT|{_OFFSET})?$"
 _FORMATS = "%Y-%m-%d %Y-%m %d-%b-%Y %b-%d-%Y %Y-%b-%d %b-%Y %Y-%b %m-%Y %d-%b-%y %b-%y".split()  # noqa: SIM905
+_COMPACT = {4 + 2 * k: "%Y%m%d%H%M%S"[: 2 + 2 * k] for k in range(6)}  # by the count of digits
 SPARK_ZONE = "Etc/Universal"  # UTC, on instants whose writer's zone Spark did not record
 _SEPARATOR = "\x1f"
 
@@ -52,13 +61,17 @@ def role(name: str) -> str | None:
     return _ROLES.get(re.sub(r"[\W\d_]", "", name.casefold())) if name[-1:].isalpha() else None
 
 
+def month_number(name: str) -> str | None:
+    return _MONTH_NUMBERS.get(name[:3].upper()) or _MONTH_NUMBERS.get(name[:4].upper())
+
+
 def time_keys(table: pa.Table | pa.RecordBatch, names: Sequence[str]) -> pa.Array:
     """One value for each row's time, however many columns spell it."""
     keys = table[names[0]]
     if len(names) > 1:
         parts = [table[name].cast(pa.string()).fill_null("") for name in names]
         keys = pc.binary_join_element_wise(*parts, _SEPARATOR)
-    return keys.combine_chunks() if isinstance(keys, pa.ChunkedArray) else keys
+    return contiguous(keys)
 
 
 def parse_times(keys: pa.Array, names: Sequence[str], reading: Reading) -> Times:
@@ -73,7 +86,8 @@ def parse_times(keys: pa.Array, names: Sequence[str], reading: Reading) -> Times
     if len(names) > 1:
         found = _from_parts(text.str.split(_SEPARATOR, expand=True), names, reading)
     else:
-        found = _from_text(text.str.strip(), names[0], reading)
+        text = _without_summaries(text.str.strip())
+        found = _from_text(text, names[0], reading)
     wall = np.full(len(keys), NO_TIME)
     wall[text.index] = found.wall
     offset = None
@@ -81,6 +95,15 @@ def parse_times(keys: pa.Array, names: Sequence[str], reading: Reading) -> Times
         offset = np.zeros(len(keys), np.int64)
         offset[text.index] = found.offset
     return Times(wall, offset, found.dated, found.step)
+
+
+def _without_summaries(text: pd.Series) -> pd.Series:
+    """Statistical offices list yearly and quarterly summaries among the months."""
+    years, quarters = text.str.fullmatch(YEAR.pattern), text.str.fullmatch(r"\d{4}[- ]?Q\d")
+    months = text.str.fullmatch(rf"\d{{4}}([- ]?(M\d\d|{_MONTH})|-\d\d)", case=False)
+    if not (years | quarters | months).all():
+        return text
+    return text[max((months, quarters, years), key=pd.Series.sum)]
 
 
 def within_bounds(times: Times, utc: bool, reading: Reading) -> np.ndarray:
@@ -109,7 +132,7 @@ def _bound(flag: str, text: str, dated: bool) -> tuple[int, int, bool]:
         raise InputError(f"{flag} takes {expected}, not {text!r}.") from None
 
 
-def _micros(stamps: pd.Series | pd.DatetimeIndex) -> np.ndarray:
+def _micros(stamps: pd.Series | pd.DatetimeIndex | np.ndarray) -> np.ndarray:
     return np.asarray(stamps, "M8[us]").astype(np.int64)
 
 
@@ -136,6 +159,9 @@ def are_midnights(utc: np.ndarray) -> bool:
 
 
 def _from_text(text: pd.Series, name: str, reading: Reading) -> Times:
+    spans = text.str.extract(r"^(\d{4})[-/](\d\d)$").astype(float)
+    if len(text) > 2 and ((spans[0] + 1) % 100 == spans[1]).all():  # fiscal years, as in 2009-10
+        return _from_numbers(text.str[:4], "year", reading)
     if role(name) == "week":
         text = text.str.replace(r"^(\d{4})[-/_ ](\d\d)$", r"\1\2", regex=True)
     if text.str.fullmatch(r"[-+]?\d+(\.\d*)?(E\+?\d+)?").all():
@@ -181,20 +207,24 @@ def _from_numbers(text: pd.Series, name: str, reading: Reading) -> Times:
     calendar = part == "date" or gaps == {7} or gaps - {28, 29} == {30, 31}
     if calendar and within(10_000, 80_000):  # a spreadsheet's day numbers
         return Times.of(((numbers - 25_569) * 86_400).round().to_numpy(np.int64) * SECOND)
+    months = (12 * numbers).round()
+    if within(1700, 2200) and (numbers % 1).any() and np.allclose(12 * numbers, months, 0, 0.01):
+        return Times.of(_micros((months.to_numpy(np.int64) - 12 * 1970).astype("M8[M]")))  # R's ts
     _require(numbers % 1 == 0, text, "is neither a date nor a whole number")
     numbers = numbers.astype(np.int64)
     if (part == "week" or gaps - {48, 49} == {1} != gaps) and within(1900_01, 2200_53):
         return Times.of(_weeks(numbers // 100, numbers % 100, _is_iso([name], reading)))
-    for unit in (SECOND, 1000):  # Unix time
-        if within(3e14 / unit, 4e15 / unit):
-            return Times.of(numbers.to_numpy() * unit, np.zeros(len(numbers), np.int64))
-    spellings = [("%Y%m%d", 1700_01_01, 2200_12_31), ("%Y%m", 1700_01, 2200_12)]
-    for spelling, low, high in spellings + [("%Y", 1700, 2200)] * (part in ("year", "date")):
-        if within(low, high):
+    for digits, spelling in _COMPACT.items():
+        first_year = 1900 if digits == 10 else 1700  # ten digits below that are Unix time
+        scale = 10 ** (digits - 4)
+        if within(first_year * scale, 2200 * scale) and (digits > 4 or part in ("year", "date")):
             days = pd.to_datetime(numbers.astype(str), format=spelling, errors="coerce")
             if days.notna().mean() > 0.9:
                 _require(days.notna(), text, "is not a date")
                 return Times.of(_micros(days))
+    for unit in (SECOND, 1000):  # Unix time
+        if within(3e14 / unit, 4e15 / unit):
+            return Times.of(numbers.to_numpy() * unit, np.zeros(len(numbers), np.int64))
     return Times.of(numbers.to_numpy(), dated=False)
 
 
@@ -207,8 +237,10 @@ def _days(text: pd.Series, name: str, reading: Reading) -> np.ndarray:
         return _weeks(weeks[0], weeks[1], iso=True)
     plain = plain.str.replace(r"^(Q\d)-?(\d{4})$", r"\2\1", regex=True)
     plain = plain.str.replace(r"-?Q([1-4])$", lambda q: f"-{3 * int(q[1]) - 2}", regex=True)
+    plain = plain.str.replace(r"-?[SH]([12])$", lambda h: f"-{6 * int(h[1]) - 5}", regex=True)
     plain = plain.str.replace(r"(?<=\d)M(?=\d)", "-", regex=True)
     plain = plain.str.replace(r"([A-Z]{3})[A-Z]+", r"\1", regex=True)
+    plain = plain.str.replace(r"(?<=\d)(?=[A-Z]{3})|(?<=[A-Z]{3})(?=\d)", "-", regex=True)
     orders = {True: ["%d-%m-"], False: ["%m-%d-"], None: ["%d-%m-", "%m-%d-"]}[reading.day_first]
     tried = []
     for group in [*([f] for f in _FORMATS), *([o + y for o in orders] for y in ("%Y", "%y"))]:
@@ -250,14 +282,15 @@ def _from_parts(parts: pd.DataFrame, names: Sequence[str], reading: Reading) -> 
     parts = parts.apply(lambda column: column.str.strip())
     text = parts[0].str.cat(parts.iloc[:, 1:], sep=" ")
     roles = [role(name) for name in names]
+    if roles == [None, None] and parts[0].str.fullmatch(YEAR.pattern).all():
+        roles = ["year", "month"]
     if "year" not in roles:
         clock = parts[1].str.replace(r"^(\d\d?)(\.0)?$", r"\1:00", regex=True)
         clock = clock.str.extract(f"{CLOCK.pattern}$")
         _require(clock[0].notna(), text, "has no time of day")
         return Times.of(_from_text(parts[0], names[0], reading).wall + _clock(clock, text))
     parts.columns = roles
-    months = {date(2000, k, 1).strftime("%b").upper(): str(k) for k in range(1, 13)}
-    parts = parts.apply(lambda column: column.str[:3].map(months).fillna(column.str.lstrip("QWM")))
+    parts = parts.apply(lambda column: column.map(lambda c: month_number(c) or c.lstrip("QWM")))
     fields = parts.apply(pd.to_numeric, errors="coerce")
     _require(fields.notna().all(axis=1), text, "is not a complete time")
     if "week" in roles:

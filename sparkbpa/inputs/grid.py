@@ -35,7 +35,7 @@ class Step:
         text = text.strip().upper()
         if text == "B":
             return cls("weekday")
-        if found := re.fullmatch(r"[1-9]\d{0,17}", text):
+        if re.fullmatch(r"[1-9]\d{0,17}", text):
             return cls("integer", int(text))
         if found := re.fullmatch(r"P([1-9]\d?)([MY])", text):
             return cls("month", int(found[1]) * (12 if found[2] == "Y" else 1))
@@ -172,9 +172,19 @@ class Times:
         within_day = time % DAY or (self.step is not None and self.step.length < DAY)
         return stamp.isoformat() if within_day else stamp.date().isoformat()
 
-    def span(self) -> str:
+    def ends(self) -> dict[str, Any]:
         known = self.wall[self.known]
-        return f"{self.show(known.min())} to {self.show(known.max())}"
+        return {"start": self.show(known.min()), "end": self.show(known.max())}
+
+    def span(self) -> str:
+        return "{start} to {end}".format(**self.ends())
+
+    def check_kind(self, subject: str, step: Step) -> None:
+        if self.dated == (step.unit == "integer"):
+            raise InputError(
+                f"{subject}, {self.span()}, do not go with the step {step}. "
+                "Use dates in both the candidates and the target, or integers in both."
+            )
 
 
 @dataclass(frozen=True)

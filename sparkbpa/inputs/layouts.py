@@ -11,18 +11,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError
-from sparkbpa.inputs.dates import CLOCK, DATE, YEAR, role, time_keys
-from sparkbpa.inputs.reading import Notes, Reading, fold, listing, named
-from sparkbpa.inputs.tables import ID_NAMES, Table
-from sparkbpa.inputs.values import Numerals, is_list, is_text
+from sparkbpa.inputs.dates import CLOCK, DATE, YEAR, YEAR_HEADING, month_number, role, time_keys
+from sparkbpa.inputs.reading import ID_NAMES, Notes, Reading, fold, listing, named
+from sparkbpa.inputs.tables import Table
+from sparkbpa.inputs.values import Numerals, contiguous, is_list, is_text
 
 UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__|index")
 _VALUE_NAMES = ("values", "value", "y", "target")
 _UNUSED = "not a value column"
 _ARRAY = re.compile(r"\[|[^,; ]+[,; ]+[^,; ]+[,; ]")
+_FRACTION = re.compile(r"-?\d+\.\d*[1-9](E-\d+)?")
 _CODED = re.compile(r"(^|[\W_])(id|code|fips)$")  # numbers that name things
 _COUNTER = re.compile(r"(?i)(#|n[or]?|id|i[dn]d?e?x|row.*|obs.*|seq.*|num.*|unnamed.*|count.*)\.?")
-_CALENDAR = ("year", "quarter", "month", "week", "day", "hour", "minute", "second")
+_HIGHEST = {"year": 0, "quarter": 4, "month": 12, "week": 53, "day": 31, "hour": 24}
+_HIGHEST |= {"minute": 59, "second": 59}
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,13 @@ class Layout:
         names = pc.binary_join_element_wise(*parts, "/") if len(parts) > 1 else parts[0]
         if names.null_count or pc.min(pc.binary_length(names)).as_py() == 0:
             raise InputError(f"Some rows have no {listing(self.ids)}. Name them or remove them.")
-        return names.combine_chunks() if isinstance(names, pa.ChunkedArray) else names
+        return contiguous(names)
+
+
+def among(names: pa.Array, sought: Sequence[str]) -> np.ndarray:
+    """Which of very many names are sought, whatever their case and padding."""
+    both = (names, pa.array(sought, pa.string()))
+    return pc.is_in(*(pc.utf8_lower(pc.utf8_trim_whitespace(a)) for a in both)).to_numpy(False)
 
 
 def find_layout(table: Table, reading: Reading, notes: Notes) -> Layout:
@@ -55,17 +63,20 @@ def find_layout(table: Table, reading: Reading, notes: Notes) -> Layout:
     wanted = named(reading.target_col + reading.controls, names)
     excluded = {*named(reading.exclude, names)} - {*wanted}
     notes.left_out |= dict.fromkeys(sorted(excluded), "excluded")
-    ids = named(reading.id_col, names) or named(ID_NAMES, names)[:1]
+    ids = named(reading.id_col, names) or _usual_id(table, wanted)
     taken = {*excluded, *ids, *named(reading.indicators, names)}
     free = [name for name in names if name not in taken]
     time = named(reading.time_col, names)
-    dates = [name for name in free if DATE.match(name) or YEAR.fullmatch(name)]
+    dates = [name for name in free if DATE.match(name) or YEAR_HEADING.fullmatch(name)]
     timeless = not time and role(names[0]) not in ("date", "time") and not _holds_dates(data[0])
     if timeless and 2 * len(dates) > len(names) > 2:
         return _transposed(table, ids, dates, free, reading)
     time = time or _find_time(data, [name for name in free if name not in wanted])
+    if is_list(data[time[0]].type):
+        raise InputError(f"Column {time[0]!r} holds arrays. Give each series one `start` time.")
     data, free = _dated_rows(data, time), [name for name in free if name not in time]
-    values = named(reading.value_col, names) or (named(_VALUE_NAMES, free)[:1] if ids else ())
+    usual = named(_VALUE_NAMES if ids else ["OBS_VALUE"], free)  # the latter is SDMX's
+    values = named(reading.value_col, names) or usual[:1]
     if ids and values and _holds_arrays(data[values[0]], time):
         return Layout("packed", time, ids, values[:1], Numerals(False, reading.na_values))
     numerals = Numerals.detect([data[name] for name in values or free], table.delimiter, reading)
@@ -81,6 +92,16 @@ def find_layout(table: Table, reading: Reading, notes: Notes) -> Layout:
     if not values and not named(reading.indicators, names):
         raise InputError(f"No column beside {listing(time)} holds numbers. See --value-col.")
     return Layout("long" if ids else "wide", time, ids, values, numerals)
+
+
+def _usual_id(table: Table, wanted: Sequence[str]) -> tuple[str, ...]:
+    """A column that is called series_id or the like, if it does tell series apart."""
+    data = table.data
+    ids = named(ID_NAMES, data.column_names)[:1]
+    if not ids or _holds_measurements(data[ids[0]], data.column_names):
+        return ()
+    flat = wanted and not any(is_list(kind) for kind in data.schema.types)
+    return () if flat and table.rows is None and len(data[ids[0]].unique()) == 1 else ids
 
 
 def _transposed(
@@ -104,6 +125,12 @@ def _mostly(test: Callable[[str], object], column: pa.ChunkedArray) -> bool:
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
+def _holds_measurements(column: pa.ChunkedArray, header: Sequence[str]) -> bool:
+    """Fractions name series, as 250.01 names a diagnosis, only beside a time and a value column."""
+    usual = len(header) == 3 and named(_VALUE_NAMES, header)
+    return not usual and _mostly(_FRACTION.fullmatch, column[:200].cast(pa.string()))
+
+
 def _holds_arrays(column: pa.ChunkedArray, time: Sequence[str]) -> bool:
     return is_list(column.type) or (fold(time[0]) == "start" and _mostly(_ARRAY.match, column))
 
@@ -120,18 +147,32 @@ def _holds_clock(name: str, column: pa.ChunkedArray) -> bool:
     return _mostly(lambda cell: CLOCK.fullmatch(cell) and (labelled or ":" in cell), column)
 
 
+def _holds_year_and_month(data: pa.Table, year: str, month: str) -> bool:
+    """Destatis gives these two columns no heading."""
+    if not (UNNAMED.fullmatch(year) and UNNAMED.fullmatch(month) and is_text(data[month].type)):
+        return False
+    months = {month_number(cell or "") for cell in data[month][:200].to_pylist()}
+    return len(months - {None}) > 2 and _mostly(YEAR.fullmatch, data[year])
+
+
 def _find_time(data: pa.Table, names: Sequence[str]) -> tuple[str, ...]:
     """Dates if there are any, else a year and its parts, else numbers that are named like times."""
     roles = {name: part for name in names if (part := role(name))}
     likely = dict.fromkeys([*roles, *names[:50], *names[-5:]])
-    if dates := {name: len(data[name].unique()) for name in likely if _holds_dates(data[name])}:
+    dates = {name: len(data[name].unique()) for name in likely if _holds_dates(data[name])}
+    if {"date", "time", "year"} & {*roles.values()} and not dates.keys() & roles:
+        dates = {name: count for name, count in dates.items() if count > 1}  # not "last update"
+    if dates:
         day = max(dates, key=lambda name: (dates[name] > 1, name in roles, dates[name]))
         hours = pc.match_substring_regex(data[day][:200].cast(pa.string()), r"[1-9]0?:|:0?[1-9]")
         clocks = [name for name in likely if name != day and _holds_clock(name, data[name])]
-        return (day,) if pc.any(hours).as_py() else (day, *clocks[:1])
+        needless = pc.any(hours).as_py() or dates[day] == len(data) > 2
+        return (day,) if needless else (day, *clocks[:1])
+    if len(names) > 2 and _holds_year_and_month(data, names[0], names[1]):
+        return names[0], names[1]
     parts = {part: name for name, part in reversed(roles.items())}
     smaller = next((part for part in ("day", "week", "month", "quarter") if part in parts), None)
-    if "year" in parts and smaller and len(str(data[parts[smaller]][0].as_py())) != 6:
+    if "year" in parts and smaller and not re.match(r"\d{6}", str(data[parts[smaller]][0])):
         units = ("month", "day", "hour", "minute", "second") if smaller == "day" else (smaller,)
         return tuple(parts[part] for part in ("year", *units) if part in parts)
     order = ("date", "time", "week", "month", "year", "day", "hour", "minute", "second")
@@ -154,22 +195,36 @@ def _find_ids(
     data: pa.Table, time: Sequence[str], free: Sequence[str], numerals: Numerals
 ) -> tuple[str, ...]:
     """Where times repeat throughout, the labels that tell the rows apart."""
-    if len(time_keys(data, time).unique()) > 0.9 * len(data):
+    if _distinct(data, time) > 0.9 * len(data):
         return ()
     flat = [name for name in free if not pa.types.is_nested(data[name].type)]
     labels = [n for n in flat if _CODED.search(fold(n)) or not numerals.holds_numbers(data[n])]
-    return _fewest(data, time, labels)
+    return _fewest(data, time, labels + _numbered_ids(data, time, labels, flat))
+
+
+def _numbered_ids(
+    data: pa.Table, time: Sequence[str], labels: Sequence[str], free: Sequence[str]
+) -> list[str]:
+    """Numbers before the time, as in Store, Date, Sales, if they make a panel with no repeats."""
+    before = data.column_names[: min(data.column_names.index(time[0]), 5)]
+    codes = [name for name in before if name in free and name not in labels and not role(name)]
+    codes = [name for name in codes if 2 * _distinct(data, [name]) <= len(data)]
+    if not codes or len(ids := [*labels, *codes]) == len(free):
+        return []
+    half_full = _distinct(data, ids) * _distinct(data, time) <= 2 * len(data)
+    return codes if half_full and _distinct(data, [*time, *ids]) == len(data) else []
+
+
+def _distinct(data: pa.Table, names: Sequence[str]) -> int:
+    return len(time_keys(data, names).unique()) if names else 1
 
 
 def _fewest(data: pa.Table, time: Sequence[str], labels: Sequence[str]) -> tuple[str, ...]:
     """Drop labels, the last first, while the rest tell as many rows apart."""
-
-    def told_apart(names: Sequence[str]) -> int:
-        return len(time_keys(data, [*time, *names]).unique()) if time or names else 1
-
-    best = told_apart(labels)
+    best = _distinct(data, [*time, *labels])
     for name in labels[::-1]:
-        if told_apart(fewer := [other for other in labels if other != name]) == best:
+        fewer = [other for other in labels if other != name]
+        if _distinct(data, [*time, *fewer]) == best:
             labels = fewer
     return tuple(labels)
 
@@ -189,7 +244,10 @@ def _reason(name: str, column: pa.ChunkedArray, numerals: Numerals) -> str | Non
         return None
     if name == "Unnamed: 0":
         return "a row counter"
-    return "a part of the date" if role(name) in _CALENDAR else None
+    if (highest := _HIGHEST.get(role(name) or "")) is None or not name[0].isalpha():
+        return None
+    fits = np.nanmax(values) <= highest or np.nanmin(values) >= 1700  # "day" is a search term too
+    return "a part of the date" if fits else None
 
 
 def counts_rows(values: np.ndarray) -> bool:

@@ -33,9 +33,9 @@ def to_records(table: Table, layout: Layout, reading: Reading, notes: Notes) -> 
     if layout.kind != "wide" and named(reading.indicators, data.column_names):
         raise InputError("--indicators takes columns of a wide table. Drop the option.")
     if layout.kind == "transposed":
-        times = parse_times(pa.array(layout.values), ["date"], reading)
+        times = parse_times(pa.array([n.split(" [")[0] for n in layout.values]), ["date"], reading)
         values = np.column_stack([layout.numerals.read(data[n], n) for n in layout.values])
-        codes, ids = pd.factorize(series_names(layout.names(data)))
+        codes, ids = pd.factorize(layout.names(data).to_numpy(False))
         cells = Cells.dense(Tile(ids, values))
         return Records(table.name, "transposed", times, replace(cells, rows=codes[cells.rows]))
     row_keys = time_keys(data, layout.time)
@@ -43,10 +43,10 @@ def to_records(table: Table, layout: Layout, reading: Reading, notes: Notes) -> 
     times = parse_times(keys, layout.time, reading)
     columns = pc.index_in(row_keys, keys).to_numpy()
     undated = ~times.known[columns]
-    remarks = data.filter(undated) if undated.any() else None
-    if remarks is not None:
+    fred = None
+    if undated.any():
+        fred = _set_aside(data.filter(undated), table.name, layout, reading, notes)
         data, columns = data.filter(~undated), columns[~undated]
-    fred = _set_aside(remarks, table.name, layout, reading, notes) if remarks else None
     if layout.kind == "long":
         cells = long_cells(data, layout, columns)
         if len(alike := cells.ids[pd.Index(map(fold, cells.ids)).duplicated(keep=False)]):
@@ -63,14 +63,10 @@ def to_records(table: Table, layout: Layout, reading: Reading, notes: Notes) -> 
     return Records(table.name, "wide", times, Cells.dense(tile, columns))
 
 
-def series_names(names: pa.Array) -> np.ndarray:
-    return names.to_numpy(zero_copy_only=False)
-
-
 def long_cells(data: pa.Table | pa.RecordBatch, layout: Layout, columns: np.ndarray) -> Cells:
     """With several value columns, each id has a series for each: 'Region 1/ILITOTAL'."""
     coded = layout.names(data).dictionary_encode()
-    ids, rows = series_names(coded.dictionary), coded.indices.to_numpy()
+    ids, rows = coded.dictionary.to_numpy(False), coded.indices.to_numpy()
     parts = [
         Cells(
             ids + f"/{name}" if len(layout.values) > 1 else ids,

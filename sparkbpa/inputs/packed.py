@@ -7,7 +7,6 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -17,14 +16,13 @@ from sparkbpa.core.panel import Panel, Tile
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.dates import parse_times
 from sparkbpa.inputs.grid import DAY, MAX_STEPS, Grid, Step, Times
-from sparkbpa.inputs.layouts import Layout
-from sparkbpa.inputs.local import series_names
+from sparkbpa.inputs.layouts import Layout, among
 from sparkbpa.inputs.parquet import ParquetRows, read_groups
 from sparkbpa.inputs.reading import Notes, Reading, listing
-from sparkbpa.inputs.records import MAX_CELLS, Cells, Placement, Records
+from sparkbpa.inputs.records import Cells, Placement, Records, check_cells
 from sparkbpa.inputs.rows import BATCH_CELLS, Batches, FrameRows, Rows
 from sparkbpa.inputs.tables import Table
-from sparkbpa.inputs.values import is_list
+from sparkbpa.inputs.values import contiguous, is_list
 
 HASHES_AT_ONCE = 1 << 20
 FRAME_CELLS = 1 << 25  # Spark 3.5 sends up to 10,000 rows at once, however long they are
@@ -45,21 +43,41 @@ class Ladder:
 
     def tile(self, batch: pa.RecordBatch | pa.Table) -> Tile:
         """A column for each of `times`. Series that line up are not copied."""
-        ids, width = series_names(self.layout.names(batch)), len(self.times.wall)
+        ids, width = self.layout.names(batch).to_numpy(False), len(self.times.wall)
         arrays = _arrays(batch, self.layout)
         values = self.layout.numerals.read(arrays.flatten(), self.layout.values[0])
         first, lengths = self.first(batch), _lengths(arrays)
-        if (late := first + lengths > width).any():
-            raise InputError(
-                f"Series {listing(ids[late])} end later than the file's footer implies. "
-                "Pad the shorter arrays with nulls, so that all series end together."
-            )
-        if (lengths == width).all():
+        if (lengths == width).all() and not first.any():
             return Tile(ids, values.reshape(-1, width))
-        dense = np.full((len(ids), width), np.nan, values.dtype)
-        rungs = np.arange(width)
-        dense[(rungs >= first[:, None]) & (rungs < (first + lengths)[:, None])] = values
-        return Tile(ids, dense)
+        ends = first + lengths
+        rungs = np.arange(max(width, ends.max()))  # more than `width` where the end was presumed
+        dense = np.full((len(ids), len(rungs)), np.nan, values.dtype)
+        dense[(rungs >= first[:, None]) & (rungs < ends[:, None])] = values
+        return Tile(ids, dense[:, :width])
+
+    def ends(self, batch: pa.RecordBatch | pa.Table) -> np.ndarray:
+        """The rung after each series' last value."""
+        return self.first(batch) + _lengths(_arrays(batch, self.layout))
+
+    def measure(self, rows: Rows) -> int:
+        """The rungs that some rows need, by a pass over their values."""
+
+        def latest(found: Iterable[int]) -> int:
+            return int(max(found, default=0))
+
+        columns = [*self.layout.time, *self.layout.values]
+        panel = rows.panel(columns, lambda batches: (self.ends(b).max(initial=0) for b in batches))
+        return panel.reduce(latest, latest)
+
+    def climb(self, width: int) -> Ladder:
+        """The same ladder with so many rungs."""
+        if not 0 < width <= MAX_STEPS:
+            raise InputError(f"The arrays span {width:,} steps. Check the starts and the values.")
+        foot = self.times
+        assert foot.step
+        wall = foot.step.shift(foot.wall[0], np.arange(width))
+        offset = None if foot.offset is None else foot.offset[:1].repeat(width)
+        return replace(self, times=replace(foot, wall=wall, offset=offset))
 
     def tiles(self, batches: Batches) -> Iterator[Tile]:
         size = max(1, BATCH_CELLS // len(self.times.wall))
@@ -71,11 +89,30 @@ class Packed:
     """A packed table that stays with the executors."""
 
     name: str
-    times: Times
     count: int
     ladder: Ladder
     rows: Rows
+    presumed: bool = False  # the last time comes from the footers, and some series may pass it
     layout: str = "packed"
+
+    @property
+    def times(self) -> Times:
+        return self.ladder.times
+
+    def measured(self) -> Packed:
+        """With the true last time."""
+        if not self.presumed:
+            return self
+        return replace(
+            self, ladder=self.ladder.climb(self.ladder.measure(self.rows)), presumed=False
+        )
+
+    def ends_before(self, other: Times) -> bool:
+        times = self.times
+        assert times.step
+        utc = times.step.length < DAY and times.offset is not None and other.offset is not None
+        last = Grid.around(times.on(utc)[-1], times.step)
+        return bool(last.locate(other.on(utc).max(), other.step) > 0)
 
     def panel(self, placement: Placement) -> Panel:
         ladder = self.ladder
@@ -87,11 +124,10 @@ class Packed:
         """As little of the table as holds some series, read here where that is cheap."""
         if not isinstance(self.rows, ParquetRows):
             return self
-        layout, sought = self.ladder.layout, pa.array([name.strip().lower() for name in names])
-        kept = [self.rows.groups[0].part(0, 3)]
+        layout, kept = self.ladder.layout, [self.rows.groups[0].part(0, 3)]
         for group in self.rows.groups:
-            ids = (pc.utf8_lower(layout.names(batch)) for batch in read_groups([group], layout.ids))
-            hits = np.concatenate([pc.is_in(some, sought).to_numpy(False) for some in ids])
+            ids = map(layout.names, read_groups([group], layout.ids))
+            hits = np.concatenate([among(some, names) for some in ids])
             kept += [group.part(row, row + 1) for row in np.flatnonzero(hits).tolist()]
         return replace(self, rows=ParquetRows(kept, None))
 
@@ -107,25 +143,30 @@ def open_packed(
         raise InputError(f"Some rows have no {layout.time[0]!r}. Fill it in or remove them.")
     step = table.step or step or _assume_step(table.name, first, notes)
     ladder = _ladder(layout, first, starts, step)
-    width = _width(table, ladder, counts)
-    if not 0 < width <= MAX_STEPS or (rows is None and width * counts.sum() > MAX_CELLS):
-        raise InputError(f"The arrays span {width:,} steps. Check the starts and the values.")
-    ladder = replace(ladder, times=_climb(ladder.times, width))
+    count, ends = int(counts.sum()), ladder.ends(table.data)
     if rows is None:
-        _refuse_repeats(layout.names(table.data))
+        ladder = ladder.climb(width := int(ends.max()))
+        check_cells(count, width)
+        _refuse_repeats(layout.names(table.data).to_pylist())
         return Records(table.name, "packed", ladder.times, Cells.dense(ladder.tile(table.data)))
-    _check_ids(rows, layout, int(counts.sum()))
-    if isinstance(rows, FrameRows) and 10_000 * width > FRAME_CELLS < counts.sum() * width:
-        rows = FrameRows(rows.frame.repartition(int(counts.sum()) * width // FRAME_CELLS + 1))
-    return Packed(table.name, ladder.times, int(counts.sum()), ladder, rows)
+    # The footers count the values. If they agree that all series end together, read none.
+    together = counts @ (ends[0] - ladder.rungs) if np.ptp(ends) == 0 else None
+    agreed = isinstance(rows, ParquetRows) and rows.count(layout.values[0]) == together
+    ladder = ladder.climb(width := int(ends[0]) if agreed else ladder.measure(rows))
+    _check_ids(rows, layout, count)
+    if isinstance(rows, FrameRows) and min(count, 10_000) * width > FRAME_CELLS:
+        rows = FrameRows(rows.frame.repartition(count * width // FRAME_CELLS + 1))
+    return Packed(table.name, count, ladder, rows, presumed=agreed and table.step is None)
 
 
 def _arrays(data: pa.Table | pa.RecordBatch, layout: Layout) -> pa.Array:
     column = data[layout.values[0]]
     if not is_list(column.type):
+        if pc.any(pc.match_substring(column, " ... ")).as_py():
+            raise InputError("Arrays were saved cut short, with '...'. Save them as Parquet.")
         inner = pc.utf8_trim(column, "[]{} \n")
         column = pc.split_pattern_regex(inner, r"\s*[,;]\s*|\s+")
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    return contiguous(column)
 
 
 def _lengths(arrays: pa.Array) -> np.ndarray:
@@ -153,11 +194,7 @@ def _assume_step(name: str, starts: Times, notes: Notes) -> Step:
 
 
 def _ladder(layout: Layout, first: Times, starts: pa.Array, step: Step) -> Ladder:
-    if first.dated == (step.unit == "integer"):
-        raise InputError(
-            f"The starts, {first.span()}, do not go with the step {step}. "
-            "Use dates in both the candidates and the target, or integers in both."
-        )
+    first.check_kind("The starts", step)
     clock = first.on(utc=step.length < DAY)
     earliest = clock.argmin()
     rungs = Grid.around(clock[earliest], step).locate(clock)
@@ -173,37 +210,7 @@ def _ladder(layout: Layout, first: Times, starts: pa.Array, step: Step) -> Ladde
     return Ladder(layout, Times(first.wall[[earliest]], offset, first.dated, step), starts, rungs)
 
 
-def _climb(foot: Times, width: int) -> Times:
-    assert foot.step
-    offset = None if foot.offset is None else foot.offset.repeat(width)
-    return replace(foot, wall=foot.step.shift(foot.wall[0], np.arange(width)), offset=offset)
-
-
-def _width(table: Table, ladder: Ladder, counts: np.ndarray) -> int:
-    """The rungs up to the last value of any series."""
-    layout, rows = ladder.layout, table.rows
-
-    def ends(batch: Any) -> np.ndarray:
-        return ladder.first(batch) + _lengths(_arrays(batch, layout))
-
-    def latest(found: Iterable[int]) -> int:
-        return int(max(found, default=0))
-
-    seen = ends(table.data)
-    if rows is None:
-        return latest(seen)
-    # The footers count the values. If they agree that all series end together, read none.
-    together = counts @ (seen[0] - ladder.rungs) if np.ptp(seen) == 0 else None
-    if isinstance(rows, ParquetRows) and rows.count(layout.values[0]) == together:
-        return latest(seen)
-    panel = rows.panel(
-        [*layout.time, *layout.values], lambda bs: (ends(b).max(initial=0) for b in bs)
-    )
-    return panel.reduce(latest, latest)
-
-
-def _refuse_repeats(names: pa.Array | list[str]) -> None:
-    names = names if isinstance(names, list) else names.to_pylist()
+def _refuse_repeats(names: Iterable[str]) -> None:
     if repeats := [name for name, count in Counter(names).items() if count > 1]:
         raise InputError(f"Several rows hold the series {listing(repeats)}. Keep one row for each.")
 
@@ -216,26 +223,24 @@ def _check_ids(rows: Rows, layout: Layout, count: int) -> None:
         repeats = ids.groupBy(ids.columns).count().where("`count` > 1").take(3)
         _refuse_repeats(["/".join(map(str, row[:-1])) for row in repeats] * 2)
     else:
-        _refuse_repeats(layout.names(rows.collect(layout.ids)))
+        _refuse_repeats(layout.names(rows.collect(layout.ids)).to_pylist())
 
 
 def _check_hashes(read: Callable[[], Iterable[pa.Array]], count: int) -> None:
     """Find equal ids in bounded memory, by sorting their hashes one file at a time."""
     shares = count // HASHES_AT_ONCE + 1
+    limits = np.array([2**64 * k // shares for k in range(1, shares)], np.uint64)
     with tempfile.TemporaryDirectory() as folder:
         for names in read():
             hashes = np.sort(hash_names(names))
-            edges = np.searchsorted(
-                hashes, np.arange(1, shares, dtype=np.uint64) * (2**64 // shares % 2**64)
-            )
-            for k, share in enumerate(np.split(hashes, edges)):
+            for k, share in enumerate(np.split(hashes, np.searchsorted(hashes, limits))):
                 with Path(folder, str(k)).open("ab") as file:
                     share.tofile(file)
         for path in Path(folder).iterdir():
             hashes = np.sort(np.fromfile(path, np.uint64))
             if len(twice := hashes[1:][hashes[1:] == hashes[:-1]][:1000]):
                 suspects = (names.filter(np.isin(hash_names(names), twice)) for names in read())
-                _refuse_repeats(pa.concat_arrays(list(suspects)))
+                _refuse_repeats(name for names in suspects for name in names.to_pylist())
 
 
 def hash_names(names: pa.Array) -> np.ndarray:

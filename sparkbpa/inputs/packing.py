@@ -19,14 +19,14 @@ from sparkbpa.core.panel import Tile
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.files import Session, locate
 from sparkbpa.inputs.grid import MAX_STEPS, Grid
+from sparkbpa.inputs.index import FORMAT_VERSION, read_index, stored_grid
 from sparkbpa.inputs.packed import Packed
 from sparkbpa.inputs.reading import Notes, Reading, listing
 from sparkbpa.inputs.reshape import BUCKET_CELLS, Long, bucket_of
 from sparkbpa.inputs.review import Review
 from sparkbpa.inputs.sources import open_sources, session_for
-from sparkbpa.inputs.tables import FORMAT_VERSION, read_index
-from sparkbpa.inputs.timeline import Source, find_step, gather, lay_grid, place, stated_step
-from sparkbpa.inputs.writer import Writer, children, stored_grid
+from sparkbpa.inputs.timeline import Source, absent_unsaid, gather, lay_grid, place, stated_step
+from sparkbpa.inputs.writer import Writer, children
 
 _PART = re.compile(r"pack-[0-9a-f]{12}-\d+\.parquet")
 _STAGING = re.compile(r"_pack-[0-9a-f]{12}")
@@ -55,8 +55,7 @@ def pack(
     sources, aims, reading = open_sources(reading, spark, notes, candidates)
     if isinstance(sources[0], Packed):
         raise InputError(f"{sources[0].name} is packed already. Use it as it is.")
-    step = stated_step(reading) or find_step(aims or sources)
-    fresh = lay_grid(sources, aims, step, reading, notes, like=stored_grid(old) if old else None)
+    fresh = lay_grid(sources, aims, reading, notes, like=stored_grid(old) if old else None)
     writer = Writer(system, folder, fresh, old, reading, _traits(sources, fresh, old))
     _check_fit(writer, sources)
     try:
@@ -67,7 +66,7 @@ def pack(
         raise InputError(f"Cannot write {output}: {error}. Check that every node can.") from None
     finally:
         _sweep(system, folder)
-    Review.merge(reviews).report(notes, sources[0].layout == "long" and reading.absent is None)
+    Review.merge(reviews).report(notes, absent_unsaid(sources, reading))
     return index | {"left_out": notes.left_out, "warnings": notes.warnings}
 
 
@@ -107,7 +106,7 @@ def _inherit(reading: Reading, old: dict[str, Any]) -> Reading:
 
 def _traits(sources: Sequence[Source], grid: Grid, old: dict[str, Any] | None) -> dict[str, Any]:
     """What every file, and every later append, must keep to."""
-    narrow = all(getattr(source, "narrow", False) for source in sources)
+    narrow = all(not isinstance(source, Packed) and source.narrow for source in sources)
     steps = [source.times.step for source in sources if source.times.known.sum() > 1]
     finer = any(step is None or step.length < grid.step.length for step in steps)
     if old:

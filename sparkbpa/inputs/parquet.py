@@ -2,24 +2,22 @@
 
 from __future__ import annotations
 
+import json
 import math
 import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby, pairwise
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparkbpa.inputs.dates import SPARK_ZONE
 from sparkbpa.inputs.files import File, Session, blaming
-from sparkbpa.spark.panel import SparkPanel, task_slots
-
-if TYPE_CHECKING:
-    pass
-
+from sparkbpa.inputs.grid import NO_TIME
 from sparkbpa.inputs.rows import (
     BATCH_CELLS,
     TASK_CELLS,
@@ -30,6 +28,7 @@ from sparkbpa.inputs.rows import (
     stack,
     tidy,
 )
+from sparkbpa.spark.panel import SparkPanel, task_slots
 
 MAX_CUTS = 4  # tasks that share one row group
 
@@ -61,15 +60,13 @@ def read_groups(groups: Iterable[Group], columns: Sequence[str] | None) -> Batch
             stored = {tidy(name): name for name in parquet.schema_arrow.names}
             stored = {name: raw for name, raw in stored.items() if not columns or name in columns}
             keys = {key: value for key, value in file.keys if not columns or key in columns}
-            instants = _spark_instants(parquet)
+            instants, periods = _spark_instants(parquet), _pandas_periods(parquet)
             for batch in (batch for group in own for batch in _read_group(parquet, group, stored)):
-                data = {
-                    name: plain(column) for name, column in zip(stored, batch.columns, strict=True)
-                }
-                data |= {
-                    name: data[name].cast(pa.timestamp("ns", SPARK_ZONE))
-                    for name in instants & data.keys()
-                }
+                data = dict(zip(stored, map(plain, batch.columns), strict=True))
+                for name in instants & data.keys():
+                    data[name] = data[name].cast(pa.timestamp("ns", SPARK_ZONE))
+                for name in periods.keys() & data.keys():
+                    data[name] = _period_starts(data[name], periods[name])
                 data |= {k: pa.repeat(v, len(batch)) for k, v in keys.items() if k not in data}
                 yield pa.RecordBatch.from_pydict(data)
 
@@ -80,6 +77,18 @@ def _spark_instants(parquet: pq.ParquetFile) -> set[str]:
         return set()
     zoned = {field.name for field in parquet.schema_arrow if getattr(field.type, "tz", None)}
     return zoned | {leaf.name for leaf in parquet.schema if leaf.physical_type == "INT96"}
+
+
+def _pandas_periods(parquet: pq.ParquetFile) -> dict[str, str]:
+    """The type, such as period[M], of each column that pandas stored as a count of periods."""
+    columns = json.loads((parquet.metadata.metadata or {}).get(b"pandas", "{}")).get("columns", ())
+    kinds = {column["field_name"]: str(column["numpy_type"]) for column in columns}
+    return {tidy(name): kind for name, kind in kinds.items() if kind.startswith("period[")}
+
+
+def _period_starts(counts: pa.Array, kind: str) -> pa.Array:
+    periods = pd.arrays.PeriodArray(counts.fill_null(NO_TIME).to_numpy(), pd.PeriodDtype(kind))
+    return pa.array(periods.to_timestamp(), from_pandas=True)
 
 
 def _read_group(parquet: pq.ParquetFile, group: Group, stored: Mapping[str, str]) -> Batches:

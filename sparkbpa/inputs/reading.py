@@ -10,6 +10,8 @@ from typing import Literal
 from sparkbpa.errors import InputError
 from sparkbpa.options import option, suggest
 
+ID_NAMES = ("series_id", "unique_id", "item_id")
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -36,6 +38,7 @@ class Reading:
     id_col: tuple[str, ...] = option((), "the columns that name a series (default: detected)")
     value_col: tuple[str, ...] = option((), "the columns that hold values (default: detected)")
     indicators: tuple[str, ...] = option((), "columns to turn into a 0/1 series per category")
+    sheet: tuple[str, ...] = option((), "the sheet to read in each workbook (default: the largest)")
     fred_codes: bool = option(False, "apply the codes in a FRED-MD file's Transform row")
     day_first: bool | None = option(None, "01/02/2024 is 1 February (default: detected)")
     iso_weeks: bool = option(False, "week numbers follow ISO 8601, not the CDC's calendar")

@@ -107,11 +107,7 @@ class Placement:
 
     def scatter(self, cells: Cells) -> Tile:
         count, size = len(cells.ids), self.grid.size
-        if count * size > MAX_CELLS:
-            raise InputError(
-                f"{count:,} series x {size:,} steps are more than the {MAX_CELLS:,} values that "
-                "one process holds. Narrow --start and --end, or give Spark one long table."
-            )
+        check_cells(count, size)
         rows, columns, values = cells.rows, cells.columns, cells.values
         if not self.inside.all():
             kept = self.inside[columns]
@@ -191,6 +187,15 @@ class Placement:
             absent &= (steps >= covered.min()) & (steps <= covered.max())
             absent[pd.Index(tile.ids).isin(self.spared)] = False
             tile.values[absent] = 0
+
+
+def check_cells(series: int, steps: int) -> None:
+    if series * steps > MAX_CELLS:
+        raise InputError(
+            f"{series:,} series x {steps:,} steps are more than the {MAX_CELLS:,} values that one "
+            "process holds. Correct a mistyped time, narrow --start and --end, or give Spark one "
+            "long table."
+        )
 
 
 def _as_slice(indices: np.ndarray) -> slice | np.ndarray:

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import pickle
 import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain, groupby, pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,17 +18,14 @@ from sparkbpa.core.panel import Tile
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.dates import parse_times, time_keys
 from sparkbpa.inputs.grid import Times
-from sparkbpa.inputs.layouts import Layout
+from sparkbpa.inputs.layouts import Layout, among
 from sparkbpa.inputs.local import long_cells
 from sparkbpa.inputs.packed import hash_names
-from sparkbpa.inputs.reading import Notes, Reading, listing
+from sparkbpa.inputs.reading import Notes, Reading, listing, unknown
 from sparkbpa.inputs.records import Cells, Placement
 from sparkbpa.inputs.rows import BATCH_CELLS, TASK_CELLS, Batches, Rows
 from sparkbpa.inputs.tables import Table
 from sparkbpa.spark.panel import SparkPanel, task_slots
-
-if TYPE_CHECKING:
-    pass
 
 BUCKET_CELLS = 1 << 22  # rows of the long table that one task places at a time
 CHUNKS = "bucket int, data binary"
@@ -44,7 +41,7 @@ class Long:
     plan: Layout
     rows: Rows
     size: int  # in rows
-    narrow: bool  # whether the values are float32
+    head: pa.Table  # the first rows
     layout: str = "long"
     count: None = None  # of series, which only a pass would tell
 
@@ -58,8 +55,28 @@ class Long:
             notes.warn(
                 f"{table.name}: {skipped}: {listing(keys.filter(~times.known).to_pylist())}."
             )
-        narrow = all(table.data[name].type == pa.float32() for name in layout.values)
-        return cls(table.name, times, keys, layout, table.rows, int(counts.sum()), narrow)
+        return cls(table.name, times, keys, layout, table.rows, int(counts.sum()), table.data)
+
+    @property
+    def narrow(self) -> bool:
+        return all(self.head[name].type == pa.float32() for name in self.plan.values)
+
+    def check_names(self, targets: Sequence[str]) -> None:
+        """Refuse a misspelt target before the shuffle, at the cost of reading the ids once."""
+        layout = self.plan
+
+        def held(data: pa.Table | pa.RecordBatch) -> set[str]:
+            ids = layout.names(data).unique()
+            return {name for name in targets if among(ids, [name]).any()}
+
+        def union(parts: Iterable[set[str]]) -> set[str]:
+            return set().union(*parts)
+
+        if len(layout.values) > 1 or held(self.head) == {*targets}:
+            return
+        found = self.rows.panel(layout.ids, lambda batches: map(held, batches)).reduce(union, union)
+        if absent := [name for name in targets if name not in found]:
+            raise unknown("--target-col", absent[0], layout.names(self.head).unique().to_pylist())
 
     def panel(self, placement: Placement) -> SparkPanel:
         """Reshaped on the first pass, and kept for the later ones where the session allows."""
@@ -127,10 +144,8 @@ def bucket_of(ids: np.ndarray, count: int) -> np.ndarray:
 def _split(cells: Cells, owners: np.ndarray) -> Iterator[tuple[int, Cells]]:
     """The cells of each owner, given the owner of each series."""
     owners = _narrow(owners)  # so that the sorts are radix sorts
-    by_owner, order = (
-        np.argsort(owners, kind="stable"),
-        np.argsort(owners[cells.rows], kind="stable"),
-    )
+    by_owner = np.argsort(owners, kind="stable")
+    order = np.argsort(owners[cells.rows], kind="stable")
     series = np.r_[0, np.cumsum(np.bincount(owners))]
     rank = np.empty(len(owners), np.min_scalar_type(np.diff(series).max()))
     rank[by_owner] = np.arange(len(owners)) - series[owners[by_owner]]

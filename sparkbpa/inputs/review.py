@@ -31,13 +31,10 @@ class Review:
 
     @classmethod
     def of(cls, tiles: Iterable[Tile], targets: pd.DataFrame | None = None) -> Review:
-        total = cls()
-        for piece in (piece for tile in tiles for piece in tile.split()):
-            total._add(_review(piece, targets))
-        return total
+        return cls.merge(_review(piece, targets) for tile in tiles for piece in tile.split())
 
     @classmethod
-    def merge(cls, parts: list[Review]) -> Review:
+    def merge(cls, parts: Iterable[Review]) -> Review:
         total = cls()
         for part in parts:
             total._add(part)
@@ -91,13 +88,10 @@ def _review(tile: Tile, targets: pd.DataFrame | None) -> Review:
 def _codes(tile: Tile) -> dict[str, str]:
     """Extremes that are spelt like codes, and stand far from a series' other values."""
     found = {}
-    for sign, extremes in (
-        (-1, np.fmin.reduce(tile.values, 1)),
-        (1, np.fmax.reduce(tile.values, 1)),
-    ):
-        plausible = (sign * extremes >= (9 if sign < 0 else 999)) & (
-            np.round(extremes * 100) % 100 % 9 == 0
-        )
+    for sign, extreme, least in ((-1, np.fmin, 9), (1, np.fmax, 999)):
+        extremes = extreme.reduce(tile.values, 1)
+        cents = np.round(extremes * 100) % 100  # 00, 90 or 99 in a code
+        plausible = (sign * extremes >= least) & (cents % 9 == 0)
         for k in np.flatnonzero(plausible):
             code, values = f"{extremes[k]:.7g}", tile.values[k]
             rest = values[sign * values < sign * extremes[k]]
@@ -125,9 +119,7 @@ def _compare(tile: Tile, seen: np.ndarray, name: str, target: np.ndarray, review
 
 def _correlations(values: np.ndarray, target: np.ndarray) -> np.ndarray:
     """NaN where a series has a missing or a constant value."""
-    values, target = (
-        values - values.mean(axis=1, keepdims=True, dtype=float),
-        target - target.mean(),
-    )
+    values = values - values.mean(axis=1, keepdims=True, dtype=float)
+    target = target - target.mean()
     with np.errstate(invalid="ignore", divide="ignore"):
         return values @ target / np.sqrt((values**2).sum(axis=1) * (target @ target))

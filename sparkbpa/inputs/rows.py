@@ -212,8 +212,7 @@ class TextRows(Rows):
         reader = TextRows((), self.encoding, self.dialect, self.preamble, None)
 
         def read(batches: Batches) -> Iterable[Any]:
-            texts = (b"\n".join(batch[0].to_pylist()) for batch in batches)
-            tables = (reader._table(text, columns) for text in texts)
+            tables = (reader._table(_join(batch[0]), columns) for batch in batches)
             return decode(batch for table in tables for batch in table.to_batches())
 
         return SparkPanel(frame, read)
@@ -224,6 +223,13 @@ class TextRows(Rows):
     def cells(self) -> int:
         return sum(map(text_bytes, self.files)) // 6
 
-    def _table(self, text: bytes, columns: Sequence[str]) -> pa.Table:
-        lines = [line for line in decode(text, self.encoding) if line not in self.preamble]
-        return self.dialect.table(lines, Notes()).select(list(columns))
+    def _table(self, data: bytes, columns: Sequence[str]) -> pa.Table:
+        text = decode(data, self.encoding)
+        if any(line in text for line in self.preamble if line):
+            text = "\n".join(line for line in text.split("\n") if line not in self.preamble)
+        return self.dialect.table(text, Notes()).select(list(columns))
+
+
+def _join(lines: pa.Array) -> bytes:
+    whole = pa.ListArray.from_arrays([0, len(lines)], lines)
+    return pc.binary_join(whole, pa.scalar(b"\n", lines.type))[0].as_py()

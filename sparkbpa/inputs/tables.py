@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import json
-import os
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -16,27 +14,16 @@ from pyarrow import fs
 from sparkbpa.errors import InputError
 from sparkbpa.inputs.files import File, Session, blaming, find_files, is_delta, is_parquet, is_table
 from sparkbpa.inputs.grid import Step
+from sparkbpa.inputs.index import current_files, stamped_step
 from sparkbpa.inputs.parquet import Group, ParquetRows, open_parquet
-from sparkbpa.inputs.reading import Notes, Reading, listing, named
+from sparkbpa.inputs.reading import ID_NAMES, Notes, Reading, listing, named
 from sparkbpa.inputs.records import MAX_CELLS
-from sparkbpa.inputs.rows import (
-    FrameRows,
-    Rows,
-    TextRows,
-    plain,
-    stack,
-    text_bytes,
-    tidy,
-)
-from sparkbpa.inputs.text import HEAD_ROWS, Dialect, decode, find_encoding, read_workbook
+from sparkbpa.inputs.rows import FrameRows, Rows, TextRows, plain, stack, text_bytes, tidy
+from sparkbpa.inputs.text import HEAD_ROWS, Dialect, decode, find_encoding, read_json, read_workbook
 from sparkbpa.inputs.values import is_list
 
 LOCAL_BYTES = 128 << 20  # in memory; larger long and packed tables are left to the executors
 HEAD_BYTES = 4 << 20
-ID_NAMES = ("series_id", "unique_id", "item_id")
-FORMAT_VERSION = 1  # of packed files
-STAMP = b"sparkbpa"  # the key of their Parquet metadata
-INDEX = "_sparkbpa.json"  # lists the current files of a packed folder
 
 
 @dataclass(frozen=True)
@@ -78,28 +65,8 @@ def open_tables(source: Any, reading: Reading, spark: Session | None, notes: Not
         found = None if is_table(name) else find_files(name, notes)
         if found is None:
             tables += _through_spark(name, reading, spark, notes)
-        files |= {file.path: file for file in _current(found or [])}
+        files |= {file.path: file for file in current_files(found or [])}
     return tables + _open_files(list(files.values()), reading, spark, notes)
-
-
-def _current(files: list[File]) -> list[File]:
-    """Without the parts that an interrupted pack left behind."""
-    stale = set()
-    packs = {os.path.dirname(file.path): file.system for file in files if "/pack-" in file.path}
-    for folder, system in packs.items():
-        if index := read_index(system, folder):
-            listed = {f"{folder}/{name}" for name in index["files"]}
-            if not all(info.is_file for info in system.get_file_info(list(listed))):
-                raise InputError(f"{folder} lacks files that its index lists. Pack it again.")
-            stale |= {f.path for f in files if f.path.startswith(f"{folder}/pack-")} - listed
-    return [file for file in files if file.path not in stale]
-
-
-def read_index(system: fs.FileSystem, folder: str) -> dict[str, Any] | None:
-    if not system.get_file_info(f"{folder}/{INDEX}").is_file:
-        return None
-    with system.open_input_stream(f"{folder}/{INDEX}") as stream:
-        return json.loads(stream.read())
 
 
 def _open_files(
@@ -112,6 +79,8 @@ def _open_files(
         with blaming(file.name):
             if (form := file.format) == "parquet":
                 table = _open_parquet(file, spark)
+            elif _is_empty_part(file):
+                continue
             elif form == "text" and large and not file.keys:
                 table = _open_lines(file, reading, spark, notes)
             else:
@@ -124,6 +93,13 @@ def _open_files(
     if files and not parts:
         raise InputError(f"{files[0].name} has no rows. Check the job that wrote it.")
     return [_unite(tables) for tables in parts.values()]
+
+
+def _is_empty_part(file: File) -> bool:
+    """Spark writes a file for a partition that has no rows, with a header or without."""
+    if "/part-" not in file.path or file.size > HEAD_BYTES:
+        return False
+    return len(file.read().splitlines()) < (2 if file.format == "text" else 1)
 
 
 def _unite(tables: Sequence[Table]) -> Table:
@@ -155,12 +131,10 @@ def _open_parquet(file: File, spark: Session | None) -> Table | None:
         if nested:
             leaves = map(group.column, range(group.num_columns))
             counts |= {leaf.path_in_schema.split(".")[0]: leaf.num_values for leaf in leaves}
-        groups += [Group(file, number, group.num_rows, counts)] * (group.num_rows > 0)
-    stamp = json.loads((footer.metadata or {}).get(STAMP, "{}"))
-    if stamp.get("format_version", 0) > FORMAT_VERSION:
-        raise InputError("A newer sparkbpa packed this file. Upgrade, or pack the data again.")
+        if group.num_rows:
+            groups.append(Group(file, number, group.num_rows, counts))
     names += [key for key, _ in file.keys if key not in names]
-    step = Step.parse(stamp["step"]) if "step" in stamp else None
+    step = stamped_step(footer.metadata or {})
     empty = pa.table([pa.nulls(0)] * len(names), names)
     return Table(file.name, empty, ParquetRows(groups, spark), step=step) if groups else None
 
@@ -171,24 +145,23 @@ def _open_lines(file: File, reading: Reading, spark: Session | None, notes: Note
     encoding = find_encoding(head, reading.encoding, notes)
     if b"\0" in head or head.count(b"\n") < HEAD_ROWS:
         return _parse(file, reading, notes)
-    lines = decode(head, encoding)
-    dialect = Dialect.sniff(lines)
-    rows = TextRows([file], encoding, dialect, frozenset(lines[: dialect.skip]), spark)
-    return Table(file.name, dialect.table(lines[dialect.skip :], notes), rows, dialect.delimiter)
+    dialect = Dialect.sniff(text := decode(head, encoding))
+    rows = TextRows([file], encoding, dialect, frozenset(dialect.preamble.split("\n")), spark)
+    data = dialect.table(text.removeprefix(dialect.preamble), notes)
+    return Table(file.name, data, rows, dialect.delimiter)
 
 
 def _parse(file: File, reading: Reading, notes: Notes) -> Table:
     data, form, delimiter = file.read(), file.format, ","
     if form == "json":
-        from pyarrow.json import read_json
-
-        table = read_json(pa.BufferReader(data))
+        table = read_json(decode(data, find_encoding(data, reading.encoding, notes)))
     elif form == "xlsx":
-        table = read_workbook(data, notes)
+        table = read_workbook(data, reading.sheet, notes)
     else:
-        lines = decode(data, find_encoding(data, reading.encoding, notes))
-        dialect = Dialect.sniff(lines)
-        table, delimiter = dialect.table(lines[dialect.skip :], notes), dialect.delimiter
+        text = decode(data, find_encoding(data, reading.encoding, notes))
+        dialect = Dialect.sniff(text)
+        table = dialect.table(text.removeprefix(dialect.preamble), notes)
+        delimiter = dialect.delimiter
     for key, value in file.keys:
         table = table.append_column(key, pa.repeat(value, len(table)))
     return Table(file.name, table, delimiter=delimiter)

@@ -5,13 +5,15 @@ from __future__ import annotations
 import codecs
 import csv
 import io
+import json
 import re
 import unicodedata
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, zip_longest
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -19,8 +21,8 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from sparkbpa.errors import InputError
-from sparkbpa.inputs.dates import DATE, YEAR, role
-from sparkbpa.inputs.reading import Notes, listing
+from sparkbpa.inputs.dates import DATE, YEAR, YEAR_HEADING, role
+from sparkbpa.inputs.reading import ID_NAMES, Notes, listing, named, unknown
 
 HEAD_ROWS = 400  # the header is sought among these
 _DELIMITERS = "\t;|, "  # the comma comes late, as it also marks decimals
@@ -31,6 +33,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _ROWS = pa.list_(pa.string())
+_LINE = re.compile(r'(?:[^"\n]+|(?<![^\n,;\t|])"[^"]*"|")*\n?')
+_ESCAPED_QUOTE = re.compile(r'\\"[^",;\t|\r\n]')  # as Spark and R write a quote within quotes
+_DETAIL = re.compile(r"(?i)(pre)?units?$|source|.*(release|notes)")
 
 
 def find_encoding(data: bytes, stated: str | None, notes: Notes) -> str:
@@ -67,8 +72,8 @@ def _code_page(data: bytes) -> str:
     return best.encoding if best else "latin-1"
 
 
-def decode(data: bytes, encoding: str) -> list[str]:
-    """The lines of a text."""
+def decode(data: bytes, encoding: str) -> str:
+    """A text with plain line ends, composed accents and doubled quotes."""
     try:
         text = unicodedata.normalize("NFC", data.decode(encoding))
     except LookupError:
@@ -78,7 +83,9 @@ def decode(data: bytes, encoding: str) -> list[str]:
         raise InputError(f"{near!r} is not {encoding}. Correct it, or set --encoding.") from None
     if "\0" in text:
         raise InputError("This is not a text table. Save it as CSV, xlsx or Parquet.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    if "\\" in text and _ESCAPED_QUOTE.search(text):
+        text = text.replace('\\"', '""')
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
 @dataclass(frozen=True)
@@ -87,30 +94,31 @@ class Dialect:
 
     delimiter: str
     names: tuple[str, ...]
-    skip: int  # lines above the data, the header included
+    preamble: str  # the text above the data, the header included
 
     @classmethod
-    def sniff(cls, lines: Sequence[str]) -> Dialect:
-        head = lines[:HEAD_ROWS]
+    def sniff(cls, text: str) -> Dialect:
+        head = _head(text)
         if sum(bool(line.strip()) for line in head) < 2:
             raise InputError("The file has no rows of data. Check the export that wrote it.")
-        head = _shorten(head)
         for delimiter in _DELIMITERS:
             if sum(delimiter in line for line in head) < 2:
                 continue
-            rows = [_fields(line, delimiter) for line in head]
-            if (at := find_header(rows)) is not None:
-                return cls(delimiter, tuple(_fields(lines[at], delimiter)), at + 1)
+            if found := find_header([_fields(line, delimiter) for line in head]):
+                names, skip = found
+                if delimiter == " " and _has_row_names(head[skip : skip + 5], len(names)):
+                    names = ["", *names]
+                return cls(delimiter, tuple(names), "\n".join(head[:skip]) + "\n")
         raise InputError(
             "Found no row of column names above rows of data. Add a header, and separate fields "
             "with commas, semicolons, tabs or spaces."
         )
 
-    def table(self, lines: Sequence[str], notes: Notes) -> pa.Table:
+    def table(self, text: str, notes: Notes) -> pa.Table:
         """Lines of data as a table of text."""
-        if (regular := self._regular(lines)) is not None:
-            return regular
-        lines = [line for line in lines if line.strip() and not self._is_comment(line)]
+        if (regular := self._regular(text)) is not None:
+            return without_footnotes(regular, notes)
+        lines = [line for line in text.split("\n") if line.strip() and not self._is_comment(line)]
         if self.delimiter == " ":
             lines = [line.strip().replace("\t", " ") for line in lines]
         if any('"' in line for line in lines):
@@ -123,12 +131,12 @@ class Dialect:
             rows = pc.split_pattern(pa.array(lines, pa.string()), self.delimiter)
         return tabulate(self.names, rows, notes)
 
-    def _regular(self, lines: Sequence[str]) -> pa.Table | None:
+    def _regular(self, text: str) -> pa.Table | None:
         """Arrow's parser is several times as fast on narrow tables, and agrees on tidy lines."""
         if self.delimiter == " " or len(self.names) > 100 or not all(self.names):
             return None
-        text = "\n".join(lines)
-        if f'{self.delimiter} "' in text or '  "' in text:
+        quotes = text.count('"')
+        if quotes % 2 or (quotes and (f'{self.delimiter} "' in text or '  "' in text)):
             return None
         try:
             table = arrow_csv.read_csv(
@@ -140,7 +148,7 @@ class Dialect:
         except pa.ArrowInvalid:
             return None
         columns = [pc.utf8_trim_whitespace(column) for column in table.columns]
-        every_line = len(table) == len(lines) - lines.count("") and text.count('"') % 2 == 0
+        every_line = not quotes or len(table) == text.strip("\n").count("\n") + 1
         tidy = every_line and pc.min(pc.binary_length(columns[0])).as_py()
         return pa.table(columns, list(self.names)) if tidy else None
 
@@ -149,10 +157,17 @@ class Dialect:
         return line[0] in "#`" and len(_fields(line, self.delimiter)) != len(self.names)
 
 
-def _shorten(lines: Sequence[str]) -> Sequence[str]:
-    """Fewer lines, where they are very long."""
+def _head(text: str) -> list[str]:
+    """The first lines, and fewer where they are very long. A quoted line break ends no line."""
+    lines = [line[0] for line in islice(_LINE.finditer(text), HEAD_ROWS)]
     sizes = np.cumsum([len(line) for line in lines])
-    return lines[: max(int(np.searchsorted(sizes, 1 << 20)), int(np.argmax(sizes > 10_000)) + 8)]
+    enough = max(int(np.searchsorted(sizes, 1 << 20)), int(np.argmax(sizes > 10_000)) + 8)
+    return [line.removesuffix("\n") for line in lines[:enough]]
+
+
+def _has_row_names(lines: Sequence[str], headings: int) -> bool:
+    """R's write.table opens each line with a quoted name, and gives these no heading."""
+    return all(line[0] == '"' and len(_fields(line, " ")) == headings + 1 for line in lines if line)
 
 
 def _quoted(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterable[list[str]]:
@@ -174,8 +189,11 @@ def _kind(cell: str) -> str:
     return "date" if DATE.match(cell) else "number" if re.match(r"[-+\[]?\.?\d", cell) else "text"
 
 
-def find_header(rows: Sequence[Sequence[str]]) -> int | None:
-    """The row of column names: the most name-like of the rows above the first run of data."""
+def find_header(rows: Sequence[Sequence[str]]) -> tuple[Sequence[str], int] | None:
+    """The column names, and the row after them.
+
+    They are in the most name-like of the rows above the first run of data.
+    """
     filled = [at for at, row in enumerate(rows) if any(row)]
     lower = [rows[at] for at in filled[len(filled) // 2 :] if len(rows[at]) > 1][-20:]
     kinds = Counter((_kind(cell), k) for row in lower for k, cell in enumerate(row[:50]))
@@ -188,19 +206,46 @@ def find_header(rows: Sequence[Sequence[str]]) -> int | None:
 
     def is_data(at: int) -> bool:
         cells = rows[at][column : column + 3]
-        years = [int(cell) for cell in cells if YEAR.fullmatch(cell)]
-        heads_years = len(years) == 3 and years[0] + 2 == years[1] + 1 == years[2]
+        years = [int(cell[:4]) for cell in cells if YEAR_HEADING.fullmatch(cell)]
+        heads_years = len(years) == 3 and {*np.diff(years)} in ({1}, {-1})
         return bool(cells) and _kind(cells[0]) == kind and not role(cells[0]) and not heads_years
 
-    def merit(at: int) -> tuple[bool, bool, int, int]:
-        names = set(rows[at]) - {""}
-        return len(rows[at]) == width, any(map(role, rows[at][:50])), len(names), at
+    def merit(at: int) -> tuple[int, ...]:
+        row = rows[at]
+        timed, names = any(map(role, row[:50])), set(row) - {""}
+        return len(row) == width, timed, not _is_detail(row), len(names), at
 
     runs = (k for k in range(1, len(filled)) if all(map(is_data, filled[k : k + 3])))
     above = filled[: next(runs, len(filled))]
     headers = [at for at in above if not is_data(at) and len(rows[at]) >= max(2, used - 1)]
     full = [at for at in headers if 2 * sum(map(bool, rows[at])) >= used]
-    return max(full, key=merit, default=None)
+    if not full:
+        return None
+    best = max(full, key=merit)
+    if _has_twins(rows[best]):
+        for at in (best - 1, best):
+            if {at, at + 1} <= {*above} and not _has_twins(names := _stacked(*rows[at : at + 2])):
+                return names, at + 2
+    return rows[best], best + 1
+
+
+def _is_detail(row: Sequence[str]) -> bool:
+    """Whether a row above the data gives a source, an index's base or a year's summary."""
+    labelled = len(row) == 2 and _DETAIL.match(row[0])
+    return bool(labelled or YEAR.fullmatch(row[0])) or any("=100" in cell for cell in row)
+
+
+def _has_twins(names: Sequence[str]) -> bool:
+    return len({*names} - {""}) < sum(map(bool, names))
+
+
+def _stacked(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
+    """A header of two rows, as in 'Close/AAPL'. An upper cell spans the empty ones after it."""
+    names, group = [], ""
+    for above, name in zip_longest(upper[: len(lower)], lower, fillvalue=""):
+        group = above or group
+        names.append(f"{group}/{name}" if group and name and not role(name) else name)
+    return names
 
 
 def tabulate(names: Sequence[str], rows: pa.ListArray, notes: Notes) -> pa.Table:
@@ -226,25 +271,68 @@ def tabulate(names: Sequence[str], rows: pa.ListArray, notes: Notes) -> pa.Table
     kept = (counts > 1) | ((counts == 1) & ~short)
     starts, lengths = starts[kept], lengths[kept]
     columns = [cells.take(pa.array(starts + k, mask=lengths <= k)) for k in range(len(names))]
-    return pa.table(columns, [name or f"Unnamed: {k}" for k, name in enumerate(names)])
+    headings = [name or f"Unnamed: {k}" for k, name in enumerate(names)]
+    return without_footnotes(pa.table(columns, headings), notes)
 
 
-def read_workbook(data: bytes, notes: Notes) -> pa.Table:
-    """The first sheet that holds a table."""
+def without_footnotes(table: pa.Table, notes: Notes) -> pa.Table:
+    """Footnotes are the last rows that have words in their first cell, and no other cell."""
+
+    def is_note(at: int) -> bool:
+        cells = (column[at].as_py() for column in table.itercolumns())
+        first = next(cells)
+        worded = not first or (re.search(r"[^\W\d]{4}", first) and not DATE.match(first))
+        return bool(worded) and not any(cells)
+
+    end = len(table)
+    while end and is_note(end - 1):
+        end -= 1
+    if words := [cell for cell in table[0][end:].to_pylist() if cell]:
+        notes.warn(f"Footnotes under a table were skipped: {listing(words)}.")
+    return table[:end]
+
+
+def read_workbook(data: bytes, sheets: Sequence[str], notes: Notes) -> pa.Table:
+    """The table of the sheet that is asked for, or else of the largest."""
     from openpyxl import load_workbook
 
     try:
         book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
     except (KeyError, OSError, zipfile.BadZipFile):
         raise InputError("This is not an xlsx workbook. If it is an archive, unpack it.") from None
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()
-        cells = sheet.iter_rows(values_only=True)
-        rows = [["" if cell is None else str(cell).strip() for cell in row] for row in cells]
-        width = max(map(len, islice(rows, HEAD_ROWS)), default=0)
-        rows = [row + [""] * (width - len(row)) for row in rows]
-        if (at := find_header(rows[:HEAD_ROWS])) is not None:
-            if len(book.worksheets) > 1:
-                notes.warn(f"Only the sheet {sheet.title!r} of the workbook was read.")
-            return tabulate(rows[at], pa.array(rows[at + 1 :], _ROWS), notes)
+    titles = [sheet.title for sheet in book.worksheets]
+    chosen = named(sheets, titles)[:1]
+    if sheets and not chosen and len(titles) > 1:
+        raise unknown("--sheet", sheets[0], titles)
+    grids = {title: _cells(book[title]) for title in chosen or titles}
+    for title, rows in sorted(grids.items(), key=lambda item: -sum(map(len, item[1]))):
+        if found := find_header(rows[:HEAD_ROWS]):
+            if len(grids) > 1:
+                notes.warn(f"Only the sheet {title!r} was read. --sheet chooses another.")
+            names, skip = found
+            return tabulate(names, pa.array(rows[skip:], _ROWS), notes)
     raise InputError("No sheet has a row of column names above rows of data. Add a header.")
+
+
+def _cells(sheet: Any) -> list[list[str]]:
+    sheet.reset_dimensions()
+    cells = sheet.iter_rows(values_only=True)
+    rows = [["" if cell is None else str(cell).strip() for cell in row] for row in cells]
+    width = max(map(len, rows[:HEAD_ROWS]), default=0)
+    return [row + [""] * (width - len(row)) for row in rows if any(row)]
+
+
+def read_json(text: str) -> pa.Table:
+    """Objects, one per line or in one array. GluonTS writes "NaN", and may give no id."""
+    from pyarrow import json as arrow_json
+
+    text = re.sub(r'"NaN"(?<!: "NaN")(?<!:"NaN")', "null", text)
+    if text.lstrip().startswith("["):
+        try:
+            text = "\n".join(map(json.dumps, json.loads(text)))
+        except ValueError as error:
+            raise InputError(f"This is not JSON ({error}). Write it again.") from None
+    table = arrow_json.read_json(pa.BufferReader(text.encode()))
+    if {"start", "target"} <= {*table.column_names} and not named(ID_NAMES, table.column_names):
+        table = table.append_column("item_id", pa.array(range(len(table))))
+    return table

@@ -47,12 +47,12 @@ def _unevenness(times: Times) -> str:
 def lay_grid(
     sources: Sequence[Source],
     aims: Sequence[Source],
-    step: Step,
     reading: Reading,
     notes: Notes,
     like: Grid | None = None,
 ) -> Grid:
     """The periods from the candidates' first to their last, cut as the target's or `like` are."""
+    step = stated_step(reading) or find_step(aims or sources)
     for source in (*sources, *aims):
         _check_step(source, step)
     grid = like or _cut(sources, aims, step, notes)
@@ -108,11 +108,7 @@ def _round_label(times: Times, step: Step) -> int:
 
 def _check_step(source: Source, step: Step) -> None:
     times = source.times
-    if times.dated == (step.unit == "integer"):
-        raise InputError(
-            f"The times of {source.name}, {times.span()}, do not go with the step {step}. "
-            "Use dates in both the candidates and the target, or integers in both."
-        )
+    times.check_kind(f"The times of {source.name}", step)
     if times.step and times.step.length > step.length and times.known.sum() > 2:
         raise InputError(
             f"{source.name} has a step of {times.step}, longer than the run's {step}. "
@@ -136,6 +132,11 @@ def _span(source: Source, grid: Grid, reading: Reading) -> tuple[int, int] | Non
                 "Correct it, or leave it out with --start or --end."
             )
     return (int(periods[0]), int(periods[-1])) if len(periods) else None
+
+
+def absent_unsaid(sources: Sequence[Source], reading: Reading) -> bool:
+    """Whether rows may be absent, and no option says what that means."""
+    return sources[0].layout == "long" and reading.absent is None
 
 
 def place(source: Source, grid: Grid, reading: Reading, notes: Notes) -> Placement:

@@ -17,12 +17,14 @@ from sparkbpa.errors import InputError
 from sparkbpa.inputs.reading import Reading
 
 MISSING = {
-    *("", ".", "..", "-", "--", "\u2013", "\u2014", "?", ":", "*", "x", "na", "n/a", "n.a.", "nan"),
+    *("", ".", "..", "...", "\u2026", "-", "--", "\u2013", "\u2014", "?", ":", "*", "x", "[x]"),
+    *("na", "n/a", "n.a.", "nan"),
     *("<na>", "null", "none", "\\n", "inf", "+inf", "-inf", "infinity", "-infinity", "∞"),
     *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
 }
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[-+]?((\d{1,3}(,\d\d)*(,\d{3})+|\d+)(\.\d*)?|\.\d+)(e[-+]?\d+)?")
+_FLAGS = re.compile(r"(?<=[\d:]) (?!bn)[bcdefnpruz]{1,3}$")  # Eurostat's: p is provisional
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
@@ -32,6 +34,10 @@ def is_text(kind: pa.DataType) -> bool:
 
 def is_list(kind: pa.DataType) -> bool:
     return isinstance(kind, (pa.ListType, pa.LargeListType, pa.FixedSizeListType))
+
+
+def contiguous(column: pa.Array | pa.ChunkedArray) -> pa.Array:
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
 def is_numeric(kind: pa.DataType) -> bool:
@@ -113,7 +119,7 @@ class Numerals:
         return np.array(numbers, float)[pc.index_in(cells, distinct).to_numpy()]
 
     def _number(self, text: str) -> float | None:
-        plain = text.strip().casefold()
+        plain = _FLAGS.sub("", text.strip()).casefold()
         if plain in MISSING or any(plain == code.casefold() for code in self.codes):
             return np.nan
         return _TRUTHS.get(plain, _parse(plain, self.comma))
@@ -121,6 +127,7 @@ class Numerals:
 
 def _parse(text: str, comma: bool) -> float | None:
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-")
+    text = "<" + text.removesuffix("未満").strip() if text.endswith("未満") else text
     text = re.sub(r"(?<=\d)[ '\u2019](?=\d{3}\b)", "", text)
     text = re.sub(r"[%$€£¥]|(?<!\d) | (?!\d)", "", text.translate(_SWAP_MARKS) if comma else text)
     if negative := re.fullmatch(r"\((.+)\)|(.+)-", text):
@@ -137,7 +144,8 @@ def _decimal_mark(cells: pa.ChunkedArray, delimiter: str) -> str:
     marked = cells.filter(pc.match_substring_regex(cells, r"^[^\pL]*\d[.,]\d[^\pL]*([eE].\d+)?$"))
     open_to_both = pc.match_substring_regex(marked, r"^\D*[1-9]\d{0,2}[.,]\d{3}\D*$")
     telling = marked.filter(pc.invert(open_to_both))[:100_000].to_pylist()
-    points, commas = (sum(_parse(text, comma) is not None for text in telling) for comma in (0, 1))  # type: ignore[arg-type]
+    points = sum(_parse(text, comma=False) is not None for text in telling)
+    commas = sum(_parse(text, comma=True) is not None for text in telling)
     if points != commas:
         return "point" if points > commas else "comma"
     doubtful = marked.filter(open_to_both)

@@ -16,16 +16,12 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from sparkbpa.core.panel import Tile
-from sparkbpa.inputs.grid import DAY, Grid, Step
+from sparkbpa.inputs.grid import DAY, Grid
+from sparkbpa.inputs.index import FORMAT_VERSION, INDEX, STAMP, stored_grid
 from sparkbpa.inputs.reading import Reading, listing
 from sparkbpa.inputs.records import without_excluded
 from sparkbpa.inputs.reshape import BUCKET_CELLS
 from sparkbpa.inputs.review import Review
-from sparkbpa.inputs.tables import FORMAT_VERSION, INDEX, STAMP
-
-
-def stored_grid(index: dict[str, Any]) -> Grid:
-    return Grid(Step.parse(index["step"]), size=index["n_times"], **index["grid"])
 
 
 def children(system: fs.FileSystem, folder: str) -> list[str]:
@@ -86,13 +82,12 @@ class Writer:
         written = set(children(self.system, self.staging))
         if missing := [self._name(k) for k in range(buckets) if self._name(k) not in written]:
             raise OSError(f"the driver cannot see {listing(missing)}")
-        grid, times = self.grid, self.grid.times()
+        grid = self.grid
         index = {
             "format_version": FORMAT_VERSION,
             "n_series": series,
             "n_times": grid.size,
-            "start": times.show(times.wall[0]),
-            "end": times.show(times.wall[-1]),
+            **grid.times().ends(),
             "step": str(grid.step),
             **self.traits,
             "absent": self.reading.absent,

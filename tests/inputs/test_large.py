@@ -11,6 +11,7 @@ import sparkbpa
 from sparkbpa.errors import InputError
 from sparkbpa.inputs import Reading, files, parquet, read
 from sparkbpa.inputs import packed as packed_module
+from sparkbpa.inputs.reshape import Long
 from sparkbpa.spark.panel import SparkPanel
 
 
@@ -103,6 +104,31 @@ def test_packed_series_may_end_apart(large, wide, packed, save, load, monkeypatc
     assert [len(panel[:time]) for time in panel.apply(pd.Series.last_valid_index)] == [
         *range(56, 61)
     ]
+
+
+@pytest.mark.parametrize(("steps", "kept"), [(50, 50), (60, 55)])
+def test_footers_may_only_seem_to_show_a_common_end(
+    steps, kept, large, wide, save, load, look, monkeypatch
+):
+    monkeypatch.setattr(parquet, "BATCH_CELLS", 100)
+    arrays = [np.arange(size) + k / 10 for k, size in enumerate([50, 50, 50, 50, 45, 55])]
+    table = pd.DataFrame({"series_id": [*"abcdef"], "start": wide.index[0], "values": arrays})
+    path = save(table, "a.parquet")
+    _, panel = load(path, wide["y"][:steps])
+    np.testing.assert_array_equal(panel["f"], arrays[-1][:kept])
+    assert panel["e"].count() == 45
+    assert load(path, target_col="f", step="P7D")[0].targets["f"].count() == 55
+    assert look(path, step="P7D")["n_times"] == 55
+
+
+def test_a_misspelt_target_stops_a_large_long_table_before_the_shuffle(
+    spark, large, long, save, load, assert_clean, monkeypatch
+):
+    path = save(long.sort_values("series_id"), "long.parquet", row_group_size=300)
+    assert_clean(load(path, None, spark, target_col=" Y"))
+    monkeypatch.setattr(Long, "buckets", lambda *_: pytest.fail("The table was reshaped"))
+    with pytest.raises(InputError, match="Did you mean 'level'"):
+        load(path, None, spark, target_col="levle")
 
 
 def test_repeated_ids_are_found_across_files(

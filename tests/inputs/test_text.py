@@ -83,6 +83,7 @@ def test_other_code_pages_are_guessed_with_a_warning_or_stated(save, look):
     [
         ("<1", 0.5),
         ("<\u00a01", 0.5),
+        ("1 未満", 0.5),
         ("(1,234.5)", -1234.5),
         ("12-", -12),
         ("1\u202f234", 1234),
@@ -128,6 +129,7 @@ ROWS = "2020-01-01,1\n2020-01-02,2\n2020-01-03,4\n"
         ("date,a\n" + ROWS + '"2020-01-04,1\n' + ROWS, "quote is left open"),
         ("date,a\n" + ROWS + "date,b\n2020-01-04,1\n", "different header"),
         ("date;a;b\n2020-01-01;1,5;1.5\n2020-01-02;2,5;3\n", "'1.5' in column 'b'.*decimal mark"),
+        ("series_id,start,values\na,0,[1 2 ... 9]\nb,0,[1 2 ... 9]\n", "cut short"),
         ("a,b\n3,1\n1,2\n", "--time-col"),
         ("date,éééééé\n".encode() + b"\xff" + ROWS.encode(), "not utf-8.*--encoding"),
         (b"\x89PNG" + bytes(range(256)), "not a text table"),

@@ -5,11 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from sparkbpa.inputs.files import Session
+from sparkbpa.inputs.packed import Packed
 from sparkbpa.inputs.reading import Notes, Reading
 from sparkbpa.inputs.records import without_excluded
 from sparkbpa.inputs.review import Review
 from sparkbpa.inputs.sources import needs_spark, open_sources, session_for
-from sparkbpa.inputs.timeline import find_step, lay_grid, stated_step, to_panel
+from sparkbpa.inputs.timeline import absent_unsaid, lay_grid, to_panel
 
 SHOWN = 20
 SLACK = 8  # one look at a local file is worth more memory than a run, if Spark need not start
@@ -22,20 +23,18 @@ def inspect(
     notes = Notes()
     spark = session_for(spark if needs_spark(reading, SLACK) else None, candidates)
     sources, aims, reading = open_sources(reading, spark, notes, candidates)
-    step = stated_step(reading) or find_step(aims or sources)
-    grid = lay_grid(sources, aims, step, reading, notes)
+    sources = [source.measured() if isinstance(source, Packed) else source for source in sources]
+    grid = lay_grid(sources, aims, reading, notes)
     review = to_panel(sources, grid, reading, notes).reduce(
         lambda tiles: Review.of(without_excluded(tile, reading) for tile in tiles), Review.merge
     )
-    review.report(notes, sources[0].layout == "long" and reading.absent is None)
-    times = grid.times()
+    review.report(notes, absent_unsaid(sources, reading))
     return {
         "layout": ", ".join(sorted({source.layout for source in sources})),
         "n_series": review.count,
         "n_times": grid.size,
-        "start": times.show(times.wall[0]),
-        "end": times.show(times.wall[-1]),
-        "step": str(step),
+        **grid.times().ends(),
+        "step": str(grid.step),
         "n_missing": review.missing,
         "series": review.means,
         "left_out": notes.left_out,
