@@ -102,7 +102,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_in_the_docs_run(page, files, capsys, request):
     text, scope = page.read_text(), {}
-    for code in re.findall(r"```python\n(.*?)```", text, re.S):
+    for code in re.findall(r"```python\n(?!>>>)(.*?)```", text, re.S):
         scope |= {"spark": request.getfixturevalue("spark")} if "spark." in code else {}
         exec(code, scope)
     for block in re.findall(r"```sh\n(.*?)```", text.replace("\\\n", ""), re.S):

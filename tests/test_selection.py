@@ -215,3 +215,12 @@ def test_the_selector_gives_the_scores_of_select_whatever_the_columns_are_called
     renamed = x.rename(columns={"s0001": "year", "s0002": "time", "s0003": "value"})
     selector = sparkbpa.StabilitySelector().fit(renamed, y.iloc[::-1])
     np.testing.assert_allclose(selector.scores_, expected.reindex(x.columns, fill_value=0))
+
+
+@pytest.mark.parametrize("selector", ["lasso", "group-lasso", "adaptive-lasso", strongest])
+def test_fits_on_which_nothing_varies_select_nothing(selector):
+    x, y = noise(300)
+    x.iloc[:190] = 0
+    result = sparkbpa.select(x, y, q=2, pairs=4, block_length=20, gap=0, selector=selector, **PLAIN)
+    for _, fit in result.fits.iterrows():
+        assert bool(fit["support"]) == (fit["rows"][-1] >= 190)

@@ -51,7 +51,7 @@ class Fit:
         for scanned, pull in self.evidence:
             share = residual @ scanned / (scanned @ scanned or 1)
             bounds.append(abs(share) * pull + float(rms(residual - share * scanned)))
-        return min(bounds) <= lam * (1 + TOLERANCE)
+        return min(bounds) <= lam * (1 + TOLERANCE) + 1e-12 * bounds[0]  # lambda may be zero
 
 
 @dataclass(frozen=True)

@@ -32,16 +32,25 @@ def promising(selection: Result) -> pd.DataFrame:
 
 
 def stable(
-    base: Model, selection: Result, history: History, stop: int, controls: Sequence[Term]
+    base: Model,
+    selection: Result,
+    history: History,
+    stop: int,
+    controls: Sequence[Term],
+    season: int | None,
 ) -> list[Model]:
     """A committee of models on a selection made before `stop`. `base` is the autoregression.
 
     Its members add to the target's lags: nothing; the leading series one by one, shrunk; one
     index, weighted as the fits weighted its parts; the mean of each cluster that is stable or
-    nearly so; the mean of each stable cluster.
+    nearly so; the mean of each stable cluster. Each has a twin that attends to peaks: it
+    knows the last season's, and weighs errors as they count in the target's own units.
     """
     settings, wide = selection.manifest["settings"], promising(selection)
-    wide = wide[wide["target"] == base.target]
+    unpublished = wide["series_id"].isin(selection.manifest["targets"]) & (
+        wide["lag"] < base.first_lag
+    )
+    wide = wide[(wide["target"] == base.target) & ~unpublished]
     near = wide[wide["selected"] | (wide[score_column(wide, "bpa")] >= NEAR_MISS)]
     chosen, count = near[near["selected"]], settings["target_lags"]
     if chosen.empty:
@@ -67,7 +76,9 @@ def stable(
         Term.of(row.series_id, row.lag) for row in wide.nlargest(RUNNERS_UP, "bpa").itertuples()
     ]
     means = (member(_means(rows, history, stop)) for rows in (index, near, chosen))
-    return [member([]), member(singly, HEAVY_RIDGE), *means]
+    plain = [member([]), member(singly, HEAVY_RIDGE), *means]
+    in_logs = settings["transform"].startswith("log")
+    return plain + [replace(model, season=season, stress=in_logs) for model in plain]
 
 
 def _means(rows: pd.DataFrame, history: History, stop: int) -> list[Term]:

@@ -51,6 +51,8 @@ class Model:
     # One fit for each: a row's weight halves in this many steps.
     half_lives: tuple[float, ...] = (np.inf,)
     ridge: float = 0.0  # in rows' worth of evidence that a candidate's coefficient is zero
+    season: int | None = None  # also use the target this many steps back, and one more
+    stress: bool = False  # weigh rows by the target's level, which suits a target in logs
 
     def terms_at(self, history: History, step: int) -> tuple[Term, ...]:
         """What is at hand: the target's lags reach over a hole, and ended series drop out."""
@@ -61,7 +63,9 @@ class Model:
                 terms.append(Term(members, lag + hole))
             elif live := [m for m in members if history.age[m[0]][step - lag] <= STALE]:
                 terms.append(Term(tuple(live), lag))
-        return tuple(term for term in terms if term.lag < step / 2)
+        if self.season:
+            terms += [Term.of(self.target, self.season + back) for back in (0, 1)]
+        return tuple(term for term in dict.fromkeys(terms) if term.lag < step / 2)
 
 
 class Regression:
@@ -79,6 +83,9 @@ class Regression:
         self.origin = np.nan_to_num(table[self.known.argmax()])
         self.table = np.nan_to_num(table - self.origin)
         self.table[:, 0] = 1
+        level = lagged(history.filled[model.target], model.first_lag)
+        level = np.nan_to_num(level - level[self.known.argmax()])
+        self.stress = np.exp(level.clip(-5, 5) * model.stress)
         self.decay = 0.5 ** (1 / np.array(model.half_lives))
         self.sums = np.zeros((len(self.decay), table.shape[1], table.shape[1]))
         self.seen = 0
@@ -104,7 +111,10 @@ class Regression:
         if self.model.window:
             self.sums[:], self.seen = 0, max(0, stop - self.model.window)
         rows = self.seen + np.flatnonzero(self.known[self.seen : stop])
-        weights, new = self.decay[:, None] ** (stop - 1 - rows), self.table[rows]
+        weights, new = (
+            self.stress[rows] * self.decay[:, None] ** (stop - 1 - rows),
+            self.table[rows],
+        )
         self.sums *= (self.decay ** (stop - self.seen))[:, None, None]
         self.sums += (new.T * weights[:, None, :]) @ new
         self.seen = stop
@@ -116,7 +126,7 @@ def _roll(history: History, model: Model, steps: np.ndarray) -> np.ndarray:
     for at, step in enumerate(steps.tolist()):
         terms = model.terms_at(history, step)
         out[at, 0], spread = regression(terms).estimate(step)
-        if terms != model.terms:
+        if not {*model.terms} <= {*terms}:
             usual = regression(model.terms).estimate(step)[1]
             np.divide(spread, usual, out=out[at, 1], where=(spread > usual) & (usual > 0))
     return out

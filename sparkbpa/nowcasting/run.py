@@ -155,10 +155,11 @@ class Nowcast:
     ) -> Iterator[tuple[str, Estimates]]:
         options, history = self.options, self.history
         base = models.autoregression(target, options.first_lag, options.window)
-        yield "stable", self._stable(base, steps, selections)
+        season = self._season(selections[self.stop].manifest["targets"][target]["season"])
+        yield "stable", self._stable(base, steps, selections, season)
         yield "last", Estimates(models.last_value(history, target, steps, options.first_lag), 1)
-        if lag := self._season(selections[self.stop].manifest["targets"][target]["season"]):
-            yield "seasonal", Estimates(models.last_value(history, target, steps, lag), 1)
+        if season:
+            yield "seasonal", Estimates(models.last_value(history, target, steps, season), 1)
         yield "ar", self._rolled(base, steps)
         for name in dict.fromkeys(options.baselines):
             log.info("Baseline %s", name)
@@ -167,12 +168,14 @@ class Nowcast:
                 self._rival(name, base, steps, selections[self.stop].manifest["settings"]["q"]),
             )
 
-    def _stable(self, base: Model, steps: np.ndarray, selections: dict[int, Result]) -> Estimates:
+    def _stable(
+        self, base: Model, steps: np.ndarray, selections: dict[int, Result], season: int | None
+    ) -> Estimates:
         controls = [Term.of(str(name), self.method.lags[0]) for name in self.data.controls]
         switches = np.searchsorted(steps, np.array([*selections][1:]) + base.first_lag - 1)
         parts = []
         for (stop, result), some in zip(selections.items(), np.split(steps, switches), strict=True):
-            committee = models.stable(base, result, self.history, stop, controls)
+            committee = models.stable(base, result, self.history, stop, controls, season)
             earlier = steps[steps < some[0]][-REHEARSAL:] if len(some) else some
             both = np.concatenate([earlier, some])
             parts.append(roll(self.history, committee, both)[len(earlier) :])

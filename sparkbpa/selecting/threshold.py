@@ -42,11 +42,12 @@ def choose_phi(rule: Threshold, bound: Bound, q: float, caution: Caution | None)
     """The threshold for the budget. With no `caution` it is exact, however low."""
     if rule.phi is not None:
         return rule.phi
+    usual = caution or FOR_DISCOVERY
+    lowest = usual.lowest_phi ** (bound.groups if bound.score == "sbs" else 1)
     if (budget := rule.budget(bound.p)) is not None:
-        return max(bound.phi(q, budget), caution.lowest_phi if caution else 0)
-    budget, lowest, _ = caution or FOR_DISCOVERY
+        return max(bound.phi(q, budget), lowest if caution else 0)
     try:
-        return min(max(bound.phi(q, budget), lowest), HIGHEST_DEFAULT_PHI)
+        return min(max(bound.phi(q, usual.budget), lowest), HIGHEST_DEFAULT_PHI)
     except NoBound:
         return HIGHEST_DEFAULT_PHI
 
