@@ -2,15 +2,16 @@
 
 Data flow down this list. `reading` holds the options and the notes that every stage shares.
 
-    files, index            paths -> the data files behind them
-    text, parquet, tables   files and frames -> Arrow tables; `rows` for those left to executors
-    layouts, values, dates  which columns hold what, and how numbers and times are spelt
-    local, packed, reshape  a table -> a source of series: held here, large packed, or large long
-    sources                 the candidates' and the target's sources, from the options
-    grid, timeline, records one time grid, and each source's values placed on it
-    review                  missing-value codes and copies of the target
-    assemble, inspection    `read` and `inspect`
-    packing, writer         `pack`
+    files, index             paths -> the data files behind them
+    text, sheets, parquet    a file's bytes -> columns
+    tables, rows             files and frames -> tables, held here or left to the executors
+    layouts, values, dates   which columns hold what, and how numbers and times are spelt
+    local, packed, reshape   a table -> a source of series: held here, large packed, or large long
+    sources                  the candidates' and the target's sources, from the options
+    grid, timeline, records  one time grid, and each source's values placed on it
+    review                   codes that mean missing, and copies of the target
+    assemble, inspection     `read` and `inspect`
+    packing, writer          `pack`
 """
 
 from sparkbpa.inputs.assemble import read

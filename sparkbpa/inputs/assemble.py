@@ -210,12 +210,11 @@ def _reframe(panel: Any, unwanted: Collection[str], first: int, ahead: int) -> P
 
 def _summaries(sources: Sequence[Source], role: str) -> Iterable[dict[str, Any]]:
     for source in sources:
-        times = source.times
         yield {
             "role": role,
             "path": source.name,
             "layout": source.layout,
             "n_series": source.count,
-            **times.ends(),
-            "step": times.step and str(times.step),
+            **source.times.ends(),
+            "step": source.times.step and str(source.times.step),
         }

@@ -106,32 +106,6 @@ def _without_summaries(text: pd.Series) -> pd.Series:
     return text[max((months, quarters, years), key=pd.Series.sum)]
 
 
-def within_bounds(times: Times, utc: bool, reading: Reading) -> np.ndarray:
-    """--start and --end take in the whole year, month or day that they name."""
-    inside = times.known
-    for flag, text in (("--start", reading.start), ("--end", reading.end)):
-        if text is not None:
-            first, last, zoned = _bound(flag, text, times.dated)
-            clock = times.on(utc or zoned)
-            inside &= clock >= first if flag == "--start" else clock <= last
-    return inside
-
-
-def _bound(flag: str, text: str, dated: bool) -> tuple[int, int, bool]:
-    try:
-        if not dated:
-            return int(text), int(text), False
-        if not re.match(r"\d{4}($|-|Q)", text):
-            raise ValueError(text)
-        if (instant := pd.Timestamp(text)).tz:
-            return instant.value // 1000, instant.value // 1000, True
-        period = pd.Period(text)
-        return period.start_time.value // 1000, period.end_time.value // 1000, False
-    except (ValueError, OverflowError):
-        expected = "an ISO date such as 2015-01-31" if dated else "a whole number, like the times"
-        raise InputError(f"{flag} takes {expected}, not {text!r}.") from None
-
-
 def _micros(stamps: pd.Series | pd.DatetimeIndex | np.ndarray) -> np.ndarray:
     return np.asarray(stamps, "M8[us]").astype(np.int64)
 

@@ -28,8 +28,12 @@ Session = Callable[[], "SparkSession"]
 MAX_BYTES = 1 << 30
 ARROW_SCHEMES = {"s3", "gs", "hdfs", "abfs", "abfss"}
 _CODECS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
-_FORMATS = {".parquet": "parquet", ".pq": "parquet", ".xlsx": "xlsx", ".jsonl": "json"}
-_FORMATS |= {".json": "json"} | dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".tab"), "text")
+_FORMATS = {
+    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".tab"), "text"),
+    **dict.fromkeys((".parquet", ".pq"), "parquet"),
+    **dict.fromkeys((".json", ".jsonl"), "json"),
+    ".xlsx": "xlsx",
+}
 _PARTITION = re.compile(r"([^/=]+)=([^/]*)(?=/)")
 _PART = re.compile(r"(part)?[-_\d]+")  # Hive and Hadoop write data files with no ending
 _GLOB = re.compile(r"[*?\[]")

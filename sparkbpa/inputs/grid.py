@@ -166,9 +166,8 @@ class Times:
             return int(time)
         stamp = pd.Timestamp(int(time), unit="us")
         if self.offset is not None and np.ptp(self.offset[self.known]) == 0:
-            stamp = stamp.tz_localize(
-                timezone(timedelta(microseconds=int(self.offset[self.known][0])))
-            )
+            offset = timedelta(microseconds=int(self.offset[self.known][0]))
+            stamp = stamp.tz_localize(timezone(offset))
         within_day = time % DAY or (self.step is not None and self.step.length < DAY)
         return stamp.isoformat() if within_day else stamp.date().isoformat()
 

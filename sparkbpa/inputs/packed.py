@@ -198,10 +198,8 @@ def _ladder(layout: Layout, first: Times, starts: pa.Array, step: Step) -> Ladde
     clock = first.on(utc=step.length < DAY)
     earliest = clock.argmin()
     rungs = Grid.around(clock[earliest], step).locate(clock)
-    if (
-        step.unit in ("clock", "integer")
-        and (odd := step.shift(clock[earliest], rungs) != clock).any()
-    ):
+    odd = step.shift(clock[earliest], rungs) != clock
+    if step.unit in ("clock", "integer") and odd.any():
         raise InputError(
             f"The starts {first.show(first.wall[earliest])} and {first.show(first.wall[odd][0])} "
             f"are not whole steps of {step} apart. Give the series' own step with --step."

@@ -130,7 +130,7 @@ def _check_fit(writer: Writer, sources: Sequence[Source]) -> None:
 
 def _write(writer: Writer, sources: Sequence[Source], notes: Notes) -> list[Review]:
     """Write every bucket: on the executors for a large long table, else here."""
-    count, done = len(writer.old["files"]) if writer.old else 0, {}
+    count = len(writer.old["files"]) if writer.old else 0
     if isinstance(source := sources[0], Long):
         placement = place(source, writer.fresh, writer.reading, notes)
         panel, count = source.buckets(placement, count)
@@ -140,5 +140,6 @@ def _write(writer: Writer, sources: Sequence[Source], notes: Notes) -> list[Revi
         )
         return [done.get(k) or writer.write(k, []) for k in range(count)]
     ids, values = gather(sources, writer.fresh, writer.reading, notes)
-    owners = bucket_of(ids, count := count or values.size // BUCKET_CELLS + 1)
+    count = count or values.size // BUCKET_CELLS + 1
+    owners = bucket_of(ids, count)
     return [writer.write(k, [Tile(ids[owners == k], values[owners == k])]) for k in range(count)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,7 +11,6 @@ import pandas as pd
 
 from sparkbpa.core.panel import Tile
 from sparkbpa.errors import InputError
-from sparkbpa.inputs.dates import within_bounds
 from sparkbpa.inputs.grid import DAY, NO_TIME, Grid, Step, Times, weekday
 from sparkbpa.inputs.reading import Reading, fold
 
@@ -88,7 +88,7 @@ class Placement:
     @classmethod
     def of(cls, times: Times, grid: Grid, reading: Reading) -> Placement:
         clock, used = times.on(grid.utc), times.known
-        used &= within_bounds(times, grid.utc, reading)
+        used &= _within_bounds(times, grid.utc, reading)
         if grid.step.unit == "weekday":
             used &= weekday(clock) % 6 > 0
         positions = np.where(used, grid.locate(np.where(used, clock, 0), times.step), NO_TIME)
@@ -196,6 +196,32 @@ def check_cells(series: int, steps: int) -> None:
             "process holds. Correct a mistyped time, narrow --start and --end, or give Spark one "
             "long table."
         )
+
+
+def _within_bounds(times: Times, utc: bool, reading: Reading) -> np.ndarray:
+    """--start and --end take in the whole year, month or day that they name."""
+    inside = times.known
+    for flag, text in (("--start", reading.start), ("--end", reading.end)):
+        if text is not None:
+            first, last, zoned = _bound(flag, text, times.dated)
+            clock = times.on(utc or zoned)
+            inside &= clock >= first if flag == "--start" else clock <= last
+    return inside
+
+
+def _bound(flag: str, text: str, dated: bool) -> tuple[int, int, bool]:
+    try:
+        if not dated:
+            return int(text), int(text), False
+        if not re.match(r"\d{4}($|-|Q)", text):
+            raise ValueError(text)
+        if (instant := pd.Timestamp(text)).tz:
+            return instant.value // 1000, instant.value // 1000, True
+        period = pd.Period(text)
+        return period.start_time.value // 1000, period.end_time.value // 1000, False
+    except (ValueError, OverflowError):
+        expected = "an ISO date such as 2015-01-31" if dated else "a whole number, like the times"
+        raise InputError(f"{flag} takes {expected}, not {text!r}.") from None
 
 
 def _as_slice(indices: np.ndarray) -> slice | np.ndarray:

@@ -85,9 +85,9 @@ def plain(column: Any) -> Any:
         column = column.storage
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
-    return (
-        column.cast(pa.string()) if str(column.type) in ("large_string", "string_view") else column
-    )
+    if str(column.type) in ("large_string", "string_view"):
+        column = column.cast(pa.string())
+    return column
 
 
 def stack(tables: Sequence[pa.Table]) -> pa.Table:

@@ -95,8 +95,12 @@ def resolve(flag: str, name: str, ids: Sequence[str], notes: Notes) -> str:
 
 
 def _paths(given: Any) -> Any:
-    given = [given] if isinstance(given, (str, os.PathLike)) else given
-    return tuple(map(os.fspath, given)) or None if isinstance(given, (list, tuple)) else given
+    """Paths as a tuple, or None if there are none. A data frame stays as it is."""
+    if isinstance(given, (str, os.PathLike)):
+        return (os.fspath(given),)
+    if isinstance(given, (list, tuple)):
+        return tuple(map(os.fspath, given)) or None
+    return given
 
 
 def _same(one: Any, other: Any) -> bool:

@@ -19,7 +19,8 @@ from sparkbpa.inputs.parquet import Group, ParquetRows, open_parquet
 from sparkbpa.inputs.reading import ID_NAMES, Notes, Reading, listing, named
 from sparkbpa.inputs.records import MAX_CELLS
 from sparkbpa.inputs.rows import FrameRows, Rows, TextRows, plain, stack, text_bytes, tidy
-from sparkbpa.inputs.text import HEAD_ROWS, Dialect, decode, find_encoding, read_json, read_workbook
+from sparkbpa.inputs.sheets import HEAD_ROWS, read_workbook
+from sparkbpa.inputs.text import Dialect, decode, find_encoding, read_json
 from sparkbpa.inputs.values import is_list
 
 LOCAL_BYTES = 128 << 20  # in memory; larger long and packed tables are left to the executors

@@ -1,19 +1,15 @@
-"""Delimited text and spreadsheets as saved: find the table among titles, notes and blank lines."""
+"""Text as saved: its encoding, its separator and its quotes."""
 
 from __future__ import annotations
 
 import codecs
 import csv
-import io
 import json
 import re
 import unicodedata
-import zipfile
-from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from itertools import islice, zip_longest
-from typing import Any
+from itertools import islice
 
 import numpy as np
 import pyarrow as pa
@@ -21,10 +17,9 @@ import pyarrow.compute as pc
 import pyarrow.csv as arrow_csv
 
 from sparkbpa.errors import InputError
-from sparkbpa.inputs.dates import DATE, YEAR, YEAR_HEADING, role
-from sparkbpa.inputs.reading import ID_NAMES, Notes, listing, named, unknown
+from sparkbpa.inputs.reading import ID_NAMES, Notes, named
+from sparkbpa.inputs.sheets import HEAD_ROWS, ROWS, find_header, tabulate, without_footnotes
 
-HEAD_ROWS = 400  # the header is sought among these
 _DELIMITERS = "\t;|, "  # the comma comes late, as it also marks decimals
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -32,10 +27,8 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_ROWS = pa.list_(pa.string())
 _LINE = re.compile(r'(?:[^"\n]+|(?<![^\n,;\t|])"[^"]*"|")*\n?')
 _ESCAPED_QUOTE = re.compile(r'\\"[^",;\t|\r\n]')  # as Spark and R write a quote within quotes
-_DETAIL = re.compile(r"(?i)(pre)?units?$|source|.*(release|notes)")
 
 
 def find_encoding(data: bytes, stated: str | None, notes: Notes) -> str:
@@ -124,7 +117,7 @@ class Dialect:
         if any('"' in line for line in lines):
             padding = re.compile(rf'(?<=") +(?=[{self.delimiter.strip()}\n]|$)')
             unpadded = (padding.sub("", line) if '" ' in line else line for line in lines)
-            rows = pa.array(_quoted(unpadded, self.delimiter, strict=True), _ROWS)
+            rows = pa.array(_quoted(unpadded, self.delimiter, strict=True), ROWS)
         elif self.delimiter == " ":
             rows = pc.ascii_split_whitespace(pa.array(lines, pa.string()))
         else:
@@ -183,143 +176,6 @@ def _fields(line: str, delimiter: str) -> list[str]:
     line = re.sub(r"^#+ +", "", line)
     line = line.strip().replace("\t", " ") if delimiter == " " else line
     return [cell.strip() for row in _quoted([line], delimiter) for cell in row]
-
-
-def _kind(cell: str) -> str:
-    return "date" if DATE.match(cell) else "number" if re.match(r"[-+\[]?\.?\d", cell) else "text"
-
-
-def find_header(rows: Sequence[Sequence[str]]) -> tuple[Sequence[str], int] | None:
-    """The column names, and the row after them.
-
-    They are in the most name-like of the rows above the first run of data.
-    """
-    filled = [at for at, row in enumerate(rows) if any(row)]
-    lower = [rows[at] for at in filled[len(filled) // 2 :] if len(rows[at]) > 1][-20:]
-    kinds = Counter((_kind(cell), k) for row in lower for k, cell in enumerate(row[:50]))
-    usual = sorted(key for key, n in kinds.items() if key[0] != "text" and 2 * n >= len(lower))
-    if not usual or 4 * len(lower) < min(20, len(filled) // 2):
-        return None
-    kind, column = usual[0]
-    width = Counter(map(len, lower)).most_common(1)[0][0]
-    used = int(np.median([max(k for k, cell in enumerate(row) if cell) + 1 for row in lower]))
-
-    def is_data(at: int) -> bool:
-        cells = rows[at][column : column + 3]
-        years = [int(cell[:4]) for cell in cells if YEAR_HEADING.fullmatch(cell)]
-        heads_years = len(years) == 3 and {*np.diff(years)} in ({1}, {-1})
-        return bool(cells) and _kind(cells[0]) == kind and not role(cells[0]) and not heads_years
-
-    def merit(at: int) -> tuple[int, ...]:
-        row = rows[at]
-        timed, names = any(map(role, row[:50])), set(row) - {""}
-        return len(row) == width, timed, not _is_detail(row), len(names), at
-
-    runs = (k for k in range(1, len(filled)) if all(map(is_data, filled[k : k + 3])))
-    above = filled[: next(runs, len(filled))]
-    headers = [at for at in above if not is_data(at) and len(rows[at]) >= max(2, used - 1)]
-    full = [at for at in headers if 2 * sum(map(bool, rows[at])) >= used]
-    if not full:
-        return None
-    best = max(full, key=merit)
-    if _has_twins(rows[best]):
-        for at in (best - 1, best):
-            if {at, at + 1} <= {*above} and not _has_twins(names := _stacked(*rows[at : at + 2])):
-                return names, at + 2
-    return rows[best], best + 1
-
-
-def _is_detail(row: Sequence[str]) -> bool:
-    """Whether a row above the data gives a source, an index's base or a year's summary."""
-    labelled = len(row) == 2 and _DETAIL.match(row[0])
-    return bool(labelled or YEAR.fullmatch(row[0])) or any("=100" in cell for cell in row)
-
-
-def _has_twins(names: Sequence[str]) -> bool:
-    return len({*names} - {""}) < sum(map(bool, names))
-
-
-def _stacked(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
-    """A header of two rows, as in 'Close/AAPL'. An upper cell spans the empty ones after it."""
-    names, group = [], ""
-    for above, name in zip_longest(upper[: len(lower)], lower, fillvalue=""):
-        group = above or group
-        names.append(f"{group}/{name}" if group and name and not role(name) else name)
-    return names
-
-
-def tabulate(names: Sequence[str], rows: pa.ListArray, notes: Notes) -> pa.Table:
-    """Rows of cells as columns, less the rows that are empty."""
-    cells = pc.utf8_trim_whitespace(rows.flatten())
-    lengths = pc.list_value_length(rows).to_numpy()
-    starts = np.cumsum(lengths) - lengths
-    filled = np.r_[0, np.cumsum(pc.binary_length(cells).to_numpy() > 0, dtype=np.int32)]
-    counts = filled[starts + lengths] - filled[starts]
-    spilt = filled[starts + lengths] > filled[starts + np.minimum(lengths, len(names))]
-    needed = max(k for k, name in enumerate(names) if name) + 1
-    if spilt.any():
-        row = rows[int(spilt.argmax())].as_py()
-        raise InputError(
-            f"The row that starts {listing(row[:3])} has {len(row)} fields, but the header has "
-            f"{len(names)}. Quote the values that hold the separator, or correct the row."
-        )
-    if (short := (lengths < needed) & (counts > 0)).any():
-        notes.warn(
-            "Some rows have fewer fields than the header, such as the one that starts "
-            f"{listing(rows[int(short.argmax())].as_py()[:2])}. What they lack counts as missing."
-        )
-    kept = (counts > 1) | ((counts == 1) & ~short)
-    starts, lengths = starts[kept], lengths[kept]
-    columns = [cells.take(pa.array(starts + k, mask=lengths <= k)) for k in range(len(names))]
-    headings = [name or f"Unnamed: {k}" for k, name in enumerate(names)]
-    return without_footnotes(pa.table(columns, headings), notes)
-
-
-def without_footnotes(table: pa.Table, notes: Notes) -> pa.Table:
-    """Footnotes are the last rows that have words in their first cell, and no other cell."""
-
-    def is_note(at: int) -> bool:
-        cells = (column[at].as_py() for column in table.itercolumns())
-        first = next(cells)
-        worded = not first or (re.search(r"[^\W\d]{4}", first) and not DATE.match(first))
-        return bool(worded) and not any(cells)
-
-    end = len(table)
-    while end and is_note(end - 1):
-        end -= 1
-    if words := [cell for cell in table[0][end:].to_pylist() if cell]:
-        notes.warn(f"Footnotes under a table were skipped: {listing(words)}.")
-    return table[:end]
-
-
-def read_workbook(data: bytes, sheets: Sequence[str], notes: Notes) -> pa.Table:
-    """The table of the sheet that is asked for, or else of the largest."""
-    from openpyxl import load_workbook
-
-    try:
-        book = load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-    except (KeyError, OSError, zipfile.BadZipFile):
-        raise InputError("This is not an xlsx workbook. If it is an archive, unpack it.") from None
-    titles = [sheet.title for sheet in book.worksheets]
-    chosen = named(sheets, titles)[:1]
-    if sheets and not chosen and len(titles) > 1:
-        raise unknown("--sheet", sheets[0], titles)
-    grids = {title: _cells(book[title]) for title in chosen or titles}
-    for title, rows in sorted(grids.items(), key=lambda item: -sum(map(len, item[1]))):
-        if found := find_header(rows[:HEAD_ROWS]):
-            if len(grids) > 1:
-                notes.warn(f"Only the sheet {title!r} was read. --sheet chooses another.")
-            names, skip = found
-            return tabulate(names, pa.array(rows[skip:], _ROWS), notes)
-    raise InputError("No sheet has a row of column names above rows of data. Add a header.")
-
-
-def _cells(sheet: Any) -> list[list[str]]:
-    sheet.reset_dimensions()
-    cells = sheet.iter_rows(values_only=True)
-    rows = [["" if cell is None else str(cell).strip() for cell in row] for row in cells]
-    width = max(map(len, rows[:HEAD_ROWS]), default=0)
-    return [row + [""] * (width - len(row)) for row in rows if any(row)]
 
 
 def read_json(text: str) -> pa.Table:
