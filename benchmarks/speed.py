@@ -147,7 +147,7 @@ def by_scale() -> None:
 
 def tall() -> None:
     """The paper's Beijing problem in one process. Neither side's time includes reading the file."""
-    options = read_config(str(ROOT / "conf/paper/beijing.toml"), "select") | {"q": 16}
+    options = read_config(str(ROOT / "conf/paper/beijing.toml"), "select") | {"q": 12}
     options.pop("output")
     reading, method = build(options, inputs.Reading, Method)
     data = inputs.read(reading, history=max(method.lags))

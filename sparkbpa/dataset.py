@@ -30,8 +30,7 @@ class Dataset:
         time = self.times[position]
         if not isinstance(time, pd.Timestamp):
             return int(time)
-        daily = (self.times == self.times.normalize()).all()
-        return time.date().isoformat() if daily else time.isoformat()
+        return time.isoformat() if self.step.startswith("PT") else time.date().isoformat()
 
     def time(self, label: str | int) -> pd.Timestamp | int:
         """The reverse of `label`."""

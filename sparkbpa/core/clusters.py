@@ -61,7 +61,8 @@ def distinct_share(design: Design, sample: Pool, n_series: int) -> float:
 
 def exact_copies(design: Design, chosen: Pool, tied: Pool) -> dict[str, list[str]]:
     """For each chosen series, those among `tied` that equal it up to level and scale."""
-    names = list(tied)
+    if not (names := list(tied)):
+        return {}
     same = np.abs(unit_rows(design, chosen) @ unit_rows(design, tied).T) > 1 - 1e-11
     return {
         name: [names[j] for j in np.flatnonzero(row)]

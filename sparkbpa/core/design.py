@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from sparkbpa.core.series import basis, filtered, lagged, residuals, shifted, standardised
+from sparkbpa.core.series import basis, filtered, lagged, residuals, shifted, standardised, typical
 
 Predictor = tuple[str, int]  # (series id, lag)
 Pool = Mapping[str, np.ndarray]  # series id -> its cleaned values
@@ -54,10 +54,12 @@ class Design:
         """The filtered predictors on `rows`, one to a row, in the order of `predictors`."""
         values = np.array(list(pool.values()), dtype=float).reshape(len(pool), len(self.y))
         values = filtered(shifted(values), self.filter)
-        steps = rows - np.array(self.lags)[:, None]
-        columns = values.take(steps, axis=1).reshape(-1, len(rows))
-        extras = self._fixed[1 + len(self.controls) :, rows]
-        return np.vstack([columns, extras]) if len(extras) else columns
+        own, extras = len(pool) * len(self.lags), self._fixed[1 + len(self.controls) :]
+        columns = np.empty((own + len(extras), len(rows)))
+        steps = (rows - np.array(self.lags)[:, None]).ravel()
+        values.take(steps, axis=1, out=columns[:own].reshape(len(pool), len(steps)), mode="clip")
+        extras.take(rows, axis=1, out=columns[own:], mode="clip")
+        return columns
 
     def problem(self, pool: Pool, rows: np.ndarray) -> Problem:
         z, y = standardised(self.columns(pool, rows), self.span(rows)), self.response(rows)
@@ -77,8 +79,10 @@ class Design:
         member = member.take(used, axis=1)
         changes = np.flatnonzero((member[:, 1:] != member[:, :-1]).any(axis=0)) + 1
         edges = [0, *changes.tolist(), len(used)]
-        data = np.vstack([self._fixed[1 : 1 + k, used], self.columns(pool, used)])
-        data = np.vstack([np.ones(len(used)), shifted(data), shifted(self._fixed[0, used])])
+        fixed = self._fixed[: 1 + k].take(used, axis=1)
+        data = np.vstack([fixed, self.columns(pool, used), fixed[:1]])
+        data -= typical(data)
+        data[0] = 1
         sums = np.zeros((len(fits), len(data) ** 2))
         pieces, batch = list(pairwise(edges)), max(1, (1 << 22) // len(data) ** 2)
         for at in range(0, len(pieces), batch):
@@ -124,7 +128,7 @@ def _from_gram(predictors: list[Predictor], total: np.ndarray, k: int) -> Proble
     """From cross-products of [1, controls, predictors, y]; None where they have lost precision."""
     n, size = total[0, 0], np.sqrt(np.diag(total))
     scaled = total / np.outer(size + (size == 0), size + (size == 0))
-    if np.linalg.eigvalsh(scaled[:k, :k])[0] < 1e-6:
+    if k > 1 and np.linalg.eigvalsh(scaled[:k, :k])[0] < 1e-6:
         return None
     rest = scaled[k:, k:] - scaled[k:, :k] @ np.linalg.solve(scaled[:k, :k], scaled[:k, k:])
     share, present = np.diag(rest), size[k:] > 0

@@ -136,7 +136,8 @@ def dependence(design: Design, sample: Pool, most: int) -> np.ndarray:
 
     It is taken for the more persistent candidates, which are the likeliest to pass as stable.
     """
-    rows, plain = design.rows, replace(design, lags=design.lags[:1], extras={})
+    rows = design.rows[-max(16_000, 4 * most) :]  # enough to measure it
+    plain = replace(design, lags=design.lags[:1], extras={})
     some = dict(list(sample.items())[: max(8, min(200, 400_000 // len(rows)))])
     columns = residuals(plain.columns(some, rows), design.span(rows))
     candidates = np.quantile(autocorrelations(columns, rows, most), 0.9, axis=0)

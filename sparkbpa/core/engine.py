@@ -88,7 +88,8 @@ class Engine:
         self._map([fit for fit in stale if fit in leaders], by, stage)
         for fit in fits:
             if fit.leader and fit.aim.lam != fit.leader.solution.lam:
-                fit.aim = replace(fit.aim, lam=fit.leader.solution.lam)
+                shared = fit.leader.solution
+                fit.aim = replace(fit.aim, lam=shared.lam, guess=shared.support)
                 due.add(fit)
         self._map([fit for fit in fits if fit in due and fit not in leaders], by, stage)
 

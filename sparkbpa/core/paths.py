@@ -6,11 +6,12 @@ lives: among near-copies. It also shares a coefficient between exact copies. Hen
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Protocol
 
 import numpy as np
 
-from sparkbpa.core.design import Problem
+from sparkbpa.core.design import Predictor, Problem
 
 
 class Path(Protocol):
@@ -88,6 +89,33 @@ class LassoPath:
         self._active.append(column)
         self._signs.append(sign[column])
         self._gram.append(row)
+
+
+def from_guess(problem: Problem, lam: float, guess: Mapping[Predictor, float]) -> np.ndarray | None:
+    """The lasso at one lambda, by mending a similar fit's signs one at a time.
+
+    Returns None unless that soon reaches a solution free of ties, which is then the only one.
+    """
+    signs = np.sign([guess.get(predictor, 0.0) for predictor in problem.predictors])
+    for _ in range(len(guess)):
+        (active,) = signs.nonzero()
+        gram = problem.gram(active)
+        try:
+            values = np.linalg.solve(gram[:, active], problem.corr[active] - lam * signs[active])
+        except np.linalg.LinAlgError:
+            return None
+        if (wrong := values * signs[active] <= 0).any():
+            signs[active[wrong]] = 0
+            continue
+        gradient = problem.corr - values @ gram
+        pull = np.abs(gradient - lam * signs)
+        if pull[active].max(initial=0) > 1e-9 * lam:
+            return None
+        if pull.max() < lam * (1 - 1e-5):
+            signs[active] = values
+            return signs
+        signs[pull.argmax()] = np.sign(gradient[pull.argmax()])
+    return None
 
 
 class GroupPath:

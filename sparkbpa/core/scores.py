@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from sparkbpa.core.clusters import cluster, exact_copies
 from sparkbpa.core.design import Design, Pool, Predictor
-
-PICK = {"pair": int, "half": int, "series_id": object, "lag": int, "coef": float}
 
 
 @dataclass(frozen=True)
@@ -28,53 +27,56 @@ def count(ballots: Sequence[Ballot]) -> list[pd.DataFrame]:
     return [_scores(ballot) for ballot in ballots]
 
 
-def _shares(picks: pd.DataFrame, keys: list[str], ballot: Ballot, prefix: str) -> pd.DataFrame:
-    """BPA and SBS of the units named by `keys`. A fit votes once for a unit."""
-    votes = picks.drop_duplicates([*keys, "pair", "half"]).groupby([*keys, "pair"]).size()
-    counts = pd.DataFrame({"bpa": votes, "sbs": (votes == ballot.groups) * ballot.groups})
-    return (counts.groupby(keys).sum() / len(ballot.supports)).add_prefix(prefix).reset_index()
+def _shares(chosen: np.ndarray, units: Sequence[Hashable], prefix: str) -> dict[str, np.ndarray]:
+    """For each predictor, the BPA and SBS of its unit. A fit votes once for a unit."""
+    numbers: dict[Hashable, int] = {}
+    owner = np.array([numbers.setdefault(unit, len(numbers)) for unit in units], dtype=int)
+    votes = np.zeros((len(numbers), *chosen.shape[1:]), dtype=bool)
+    predictor, pair, half = chosen.nonzero()
+    votes[owner[predictor], pair, half] = True
+    bpa, sbs = votes.mean(axis=(1, 2)), votes.all(axis=2).mean(axis=1)
+    return {f"{prefix}bpa": bpa[owner], f"{prefix}sbs": sbs[owner]}
 
 
 def _scores(ballot: Ballot) -> pd.DataFrame:
-    rows = [
-        (*divmod(number, ballot.groups), *predictor, coef)
-        for number, support in enumerate(ballot.supports)
-        for predictor, coef in support.items()
-    ]
-    picks = pd.DataFrame(rows, columns=list(PICK)).astype(PICK)
-    keys = ["series_id", "lag"]
-    effects = picks.assign(up=picks["coef"] > 0).groupby(keys)[["up", "coef"]].mean()
-    scores = _shares(picks, keys, ballot, "")
-    scores = scores.merge(_shares(picks, keys[:1], ballot, "series_"), how="left")
-    scores["sign_agreement"] = (0.5 + (effects["up"] - 0.5).abs()).to_numpy()
-    scores["mean_coef"] = effects["coef"].to_numpy()
-    ranked = scores.sort_values(["series_bpa", "series_id"], ascending=[False, True])["series_id"]
-    chosen = {name: ballot.pool[name] for name in ranked if name in ballot.pool}
-    tied = {name: values for name, values in ballot.pool.items() if name not in chosen}
-    copies = exact_copies(ballot.design, chosen, tied)
-    scores["aliases"] = pd.Series(
-        [copies.get(name, []) for name in scores["series_id"]], dtype=object
+    predictors = sorted(set().union(*ballot.supports))
+    names, lags = [name for name, _ in predictors], [lag for _, lag in predictors]
+    place, shape = (
+        {p: at for at, p in enumerate(predictors)},
+        (len(predictors), len(ballot.supports)),
     )
-    scores = scores.sort_values(["bpa", *keys], ascending=[False, True, True])
+    coefs = np.zeros(shape)
+    for fit, support in enumerate(ballot.supports):
+        coefs[[place[predictor] for predictor in support], fit] = list(support.values())
+    chosen = coefs.reshape(shape[0], shape[1] // ballot.groups, ballot.groups) != 0
+    votes, ups = np.count_nonzero(coefs, axis=1), (coefs > 0).sum(axis=1)
+    columns = _shares(chosen, predictors, "") | _shares(chosen, names, "series_")
+    columns["sign_agreement"] = np.maximum(ups, votes - ups) / votes
+    columns["mean_coef"] = coefs.sum(axis=1) / votes
+
+    ranked = (names[at] for at in np.argsort(-columns["series_bpa"], kind="stable"))
+    series = {name: ballot.pool[name] for name in ranked if name in ballot.pool}
+    tied = {name: values for name, values in ballot.pool.items() if name not in series}
+    copies = exact_copies(ballot.design, series, tied)
+    keys = {"series_id": pd.Series(names, dtype=object), "lag": np.array(lags, dtype=int)}
+    aliases = pd.Series([copies.get(name, []) for name in names], dtype=object)
+    scores = pd.DataFrame({"target": ballot.design.target} | keys | columns | {"aliases": aliases})
     if ballot.clustered:
-        scores = _with_clusters(scores, picks, ballot, chosen)
-    scores.insert(0, "target", ballot.design.target)
-    return scores.reset_index(drop=True)
+        return _with_clusters(scores, chosen, cluster(ballot.design, series))
+    return scores.sort_values("bpa", ascending=False, kind="stable", ignore_index=True)
 
 
 def _with_clusters(
-    scores: pd.DataFrame, picks: pd.DataFrame, ballot: Ballot, chosen: Pool
+    scores: pd.DataFrame, chosen: np.ndarray, leaders: dict[str, tuple[str, int]]
 ) -> pd.DataFrame:
     """A cluster is a group of near-copies at one lag. They are numbered from the most stable."""
-    leaders = cluster(ballot.design, chosen)
     members = [leaders.get(name, (name, 1)) for name in scores["series_id"]]
-    scores[["leader", "sign"]] = pd.DataFrame(members, index=scores.index, columns=[0, 1])
-    keys = ["leader", "lag"]
-    picks = picks.merge(scores[["series_id", "lag", "leader"]])
-    scores = scores.merge(_shares(picks, keys, ballot, "cluster_"), how="left")
-    order = ["cluster_bpa", *keys, "bpa", "series_id"]
-    scores = scores.sort_values(order, ascending=[False, True, True, False, True])
-    clusters = scores.groupby(keys, sort=False)
+    scores[["leader", "sign"]] = pd.DataFrame(members, columns=[0, 1])
+    units = list(zip(scores["leader"], scores["lag"], strict=True))
+    scores = scores.assign(**_shares(chosen, units, "cluster_"))
+    order = {"cluster_bpa": False, "leader": True, "lag": True, "bpa": False, "series_id": True}
+    scores = scores.sort_values(list(order), ascending=list(order.values()), ignore_index=True)
+    clusters = scores.groupby(["leader", "lag"], sort=False)
     direction = scores["sign"] * clusters["sign"].transform("first")
     return scores.assign(
         cluster=clusters.ngroup().astype(int),

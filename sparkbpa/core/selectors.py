@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from sparkbpa.core.design import Problem
-from sparkbpa.core.paths import GroupPath, LassoPath, Path
+from sparkbpa.core.design import Predictor, Problem
+from sparkbpa.core.paths import GroupPath, LassoPath, Path, from_guess
 from sparkbpa.errors import InputError
 
 
@@ -21,6 +21,7 @@ class Aim:
     p: int
     lam: float | None = None  # use this lambda, whatever it selects
     refine: bool = True  # go on between grid points until q are selected
+    guess: Mapping[Predictor, float] | None = None  # a similar fit's coefficients at `lam`
 
 
 class Choice(NamedTuple):
@@ -73,6 +74,10 @@ class Lasso:
     ridge: float = 0.0
 
     def __call__(self, problem: Problem, aim: Aim) -> Choice:
+        if aim.guess and aim.lam and not self.ridge:
+            coef = from_guess(problem, aim.lam, aim.guess)
+            if coef is not None:
+                return Choice(coef, aim.lam, [(coef, aim.lam)])
         return walk(LassoPath(problem, self.ridge), problem.n, aim)
 
 

@@ -66,14 +66,17 @@ class Cleaning:
         return Tile(tile.ids[keep], values[keep]), reasons
 
 
-def shifted(values: np.ndarray) -> np.ndarray:
-    """Each row less one of its own typical values.
+def typical(values: np.ndarray) -> np.ndarray:
+    """One of each row's own values: the median of a few.
 
-    That removes a large level as a mean would, but a spike does not move it, and the zeros of a
-    mostly-zero series stay exact zeros.
+    Subtracting it removes a large level as a mean would, but a spike does not move it, and the
+    zeros of a mostly-zero series stay exact zeros.
     """
-    spots = np.linspace(0, values.shape[-1] - 1, 7).astype(int)
-    return values - np.sort(values[..., spots], axis=-1)[..., 3:4]
+    return np.sort(values[..., np.arange(7) * (values.shape[-1] - 1) // 6], axis=-1)[..., 3:4]
+
+
+def shifted(values: np.ndarray) -> np.ndarray:
+    return values - typical(values)
 
 
 def lagged(values: np.ndarray, lag: int) -> np.ndarray:

@@ -43,7 +43,7 @@ def solve(tasks: Sequence[Task]) -> list[Solution]:
         alike = list(group)
         design, pool = alike[0].design, alike[0].pool
         fits = [task.rows for task in alike]
-        together = len(alike) > 2 and _tall(alike[0])
+        together = _tall(alike[0])
         problems = (
             design.problems(pool, fits)
             if together

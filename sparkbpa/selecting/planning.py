@@ -12,6 +12,7 @@ import numpy as np
 from sparkbpa.core import dynamics
 from sparkbpa.core.blocks import Blocks
 from sparkbpa.core.bounds import Bound, NoBound
+from sparkbpa.core.clusters import exact_copies
 from sparkbpa.core.design import Design, Pool, lag_rows
 from sparkbpa.core.series import fill, lagged, transformed
 from sparkbpa.dataset import Dataset
@@ -167,6 +168,17 @@ def describe(design: Design, terms: dict[str, Any], method: Method, remarks: Rem
             f"{design.target} looks non-stationary: a unit root is not rejected. The bound assumes "
             "stationarity, so consider --difference or --trend on."
         )
+
+
+def flag_copies(design: Design, leaders: Pool, remarks: Remarks) -> None:
+    """Large packed panels reach this point without the readers' own check."""
+    for name in exact_copies(design, {design.target: fill(design.y)}, leaders).get(
+        design.target, []
+    ):
+        if 0 in design.lags and not any(repr(name) in text for text in remarks.warnings):
+            remarks.warnings.append(
+                f"{name!r} is a copy of the target {design.target!r}. Drop it with --exclude."
+            )
 
 
 def choose_blocks(

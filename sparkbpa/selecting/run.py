@@ -124,6 +124,7 @@ class Selection:
         ]
         for design, regression in zip(chosen, self.regressions, strict=True):
             planning.describe(design, regression.terms, self.method, self.remarks)
+            planning.flag_copies(design, pools[design], self.remarks)
         return found, chosen, [pools[design] for design in chosen]
 
     def _check(self, found: Survey) -> None:

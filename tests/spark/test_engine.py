@@ -63,3 +63,9 @@ def test_large_results_and_bad_input_travel_back_from_tasks(spark, monkeypatch):
 
     with pytest.raises(InputError, match=r"^Mend it\.$"):
         panel.map(refuse, [1, 2])
+
+
+def test_a_copy_of_the_target_among_packed_series_draws_a_warning(spark, data):
+    x, y = data
+    result = sparkbpa.select(packed(spark, x.iloc[:, :20].assign(leak=2 * y + 1)), y, pairs=2)
+    assert any("'leak' is a copy of the target" in text for text in result.manifest["warnings"])
