@@ -12,8 +12,9 @@ from sparkbpa import inputs
 from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
 from sparkbpa.inputs import Reading
-from sparkbpa.nowcasting.run import Nowcast, inherited
+from sparkbpa.nowcasting.run import Nowcast
 from sparkbpa.nowcasting.settings import Nowcasting
+from sparkbpa.nowcasting.stored import inherited
 from sparkbpa.options import build
 from sparkbpa.outputs.publish import check_output, load, publish
 from sparkbpa.outputs.report import render
@@ -84,6 +85,8 @@ def rethreshold(
     (rule,) = build(options, Threshold)
     if rule == Threshold():
         raise InputError("Say what to change: --phi, --max-false, --score or --assumption.")
+    if rule.phi and rule.budget(1):
+        raise InputError("The run has fixed q, so give --phi or --max-false, not both.")
     old = run if isinstance(run, Result) else load(run, spark)
     manifest = {key: old.manifest[key] for key in old.manifest if key not in ("files", "changes")}
     result = thresholded(replace(old, manifest=manifest | {"job": "select"}), rule)

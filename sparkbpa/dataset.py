@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from sparkbpa.core.panel import Panel
@@ -24,6 +25,11 @@ class Dataset:
     left_out: dict[str, str] = field(default_factory=dict)  # series id -> reason
     warnings: tuple[str, ...] = ()
     sources: tuple[dict[str, Any], ...] = ()  # what was read, as JSON: path, layout, n_series, ...
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The steps at which any target is known."""
+        return np.flatnonzero(self.targets.notna().any(axis=1))
 
     def label(self, position: int) -> str | int:
         """A step's time for JSON and messages: ISO text, or the integer itself."""

@@ -33,6 +33,11 @@ class Question:
     grouped: bool = False  # score a series by its root mean square over lags, not its largest
     precise: bool = False  # double precision, in which exact ties are seen as ties
 
+    @classmethod
+    def marginal(cls, design: Design, keep: int) -> Question:
+        """The series most correlated with the target itself, on all rows."""
+        return cls(design, [Probe(design.rows, design.response(design.rows))], keep)
+
 
 class Scorer:
     """Correlations for all probes at once. Lags are offsets into one matrix, never copies."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -30,7 +31,11 @@ class Survey:
     def n_usable(self) -> int:
         return self.n_series - self.reasons.total()
 
-    @property
+    def pools(self) -> list[dict[str, np.ndarray]]:
+        """The answer to each question."""
+        return [dict(sorted(leaders.pools()[0].items())) for leaders in self.leaders[:-1]]
+
+    @cached_property
     def sample(self) -> dict[str, np.ndarray]:
         """Usable series picked by the hash of their ids: all of them, if they are few."""
         return dict(sorted(self.leaders[-1].pools()[0].items()))

@@ -13,7 +13,7 @@ import numpy as np
 
 from sparkbpa.core.design import Design, Predictor, Problem
 from sparkbpa.core.panel import Panel
-from sparkbpa.core.scan import Probe, Question, merge_leaders, scan
+from sparkbpa.core.scan import Question, merge_leaders, scan
 from sparkbpa.core.selectors import Aim, Lasso
 from sparkbpa.core.series import Cleaning, residuals, rms
 from sparkbpa.nowcasting.rolling import History, Model, Term
@@ -26,7 +26,7 @@ FOLDS = 5
 def shortlists(panel: Panel, cleaning: Cleaning, designs: Sequence[Design]) -> list[list[str]]:
     """For each target, the series most correlated with it on the training span."""
     plain = [Design(d.target, d.y, d.controls[:0], d.lags) for d in designs]
-    questions = [Question(d, [Probe(d.rows, d.response(d.rows))], SHORTLIST) for d in plain]
+    questions = [Question.marginal(design, SHORTLIST) for design in plain]
     answers = panel.reduce(partial(scan, cleaning, questions), merge_leaders)
     return [sorted(answer.pools()[0]) for answer in answers]
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -20,6 +20,7 @@ from sparkbpa.errors import InputError
 from sparkbpa.nowcasting import accuracy, models, rivals
 from sparkbpa.nowcasting.rolling import STALE, History, Model, Term, roll
 from sparkbpa.nowcasting.settings import Nowcasting
+from sparkbpa.nowcasting.stored import steps_seen
 from sparkbpa.result import Result
 from sparkbpa.selecting import planning
 from sparkbpa.selecting.record import as_json
@@ -60,68 +61,46 @@ class Nowcast:
 
     def run(self) -> Result:
         selections = self._select()
-        latest = selections[max(selections)]
+        promising = [models.promising(result)["series_id"] for result in selections.values()]
         self.shortlists = self._shortlists() if self.options.baselines else {}
-        chosen = {
-            name for result in selections.values() for name in models.promising(result)["series_id"]
-        }
-        self.history = self._history(chosen.union(*self.shortlists.values()))
+        self.history = self._history(set().union(*promising, *self.shortlists.values()))
         tables, scores = [], []
         for target in self.targets:
             log.info("Nowcasting %s", target)
             steps = self._steps(target)
             for name, estimates in self._methods(target, steps, selections):
                 tables.append(self._table(target, name, steps, estimates))
-                size = {"n_predictors": estimates.n_predictors}
-                scores.append(
-                    {"target": target, "method": name} | accuracy.metrics(tables[-1]) | size
-                )
+                row = {"target": target, "method": name} | accuracy.metrics(tables[-1])
+                scores.append(row | {"n_predictors": estimates.n_predictors})
+        latest = selections[max(selections)]
         manifest = {key: value for key, value in latest.manifest.items() if key != "files"}
-        manifest |= {
-            "job": "nowcast",
-            "settings": manifest["settings"] | as_json(self.options),
-            "warnings": list(
-                dict.fromkeys([*manifest["warnings"], *self.data.warnings, *self.warnings])
-            ),
-        }
+        warnings = dict.fromkeys([*manifest["warnings"], *self.data.warnings, *self.warnings])
+        settings = manifest["settings"] | as_json(self.options)
+        manifest |= {"job": "nowcast", "settings": settings, "warnings": list(warnings)}
         nowcasts = pd.concat(tables, ignore_index=True)
         return replace(latest, manifest=manifest, nowcasts=nowcasts, metrics=pd.DataFrame(scores))
 
     def _training_steps(self) -> int:
-        usable = np.flatnonzero(self.data.targets.notna().any(axis=1))
         if self.stored:
-            manifest = self.stored.manifest
-            until = manifest["selected_until"]
-            if [*manifest["targets"]] != self.targets or manifest["step"] != self.data.step:
-                raise InputError(
-                    f"The stored selection is for {', '.join(manifest['targets'])} at a step of "
-                    f"{manifest['step']}. Give the same --target-col and step, or select again."
-                )
-            if self.data.time(until) > self.data.times[usable[-1]]:
-                raise InputError(
-                    f"The stored selection saw the target up to {until}, later than this run's "
-                    f"data, which end at {self.data.label(usable[-1])}. Use an earlier selection."
-                )
-            return self.data.steps_until(until)
+            return steps_seen(self.stored, self.data)
         if self.options.train_end is not None:
             return self.data.steps_until(self.options.train_end)
+        usable = self.data.observed
         return int(usable[max(0, int(self.options.train * len(usable)) - 1)]) + 1
+
+    def _selection(self, stop: int) -> Selection:
+        return Selection(self.data, self.method, stop, self.options.first_lag)
 
     def _select(self) -> dict[int, Result]:
         """Each selection, by the number of steps that it saw."""
         if self.stored:
             return {self.stop: self.stored}
-        known = int(np.flatnonzero(self.data.targets.notna().any(axis=1))[-1]) + 1
-        later = range(self.stop, known + 1, self.options.reselect or known + 1)
-        return {
-            stop: Selection(self.data, self.method, stop, self.options.first_lag).run(
-                FOR_PREDICTION
-            )
-            for stop in later or [self.stop]
-        }
+        every, known = self.options.reselect, int(self.data.observed[-1]) + 1
+        stops = [self.stop, *(range(self.stop + every, known + 1, every) if every else ())]
+        return {stop: self._selection(stop).run(FOR_PREDICTION) for stop in stops}
 
     def _shortlists(self) -> dict[str, list[str]]:
-        training = Selection(self.data, self.method, self.stop, self.options.first_lag)
+        training = self._selection(self.stop)
         designs = [regression.design for regression in training.regressions]
         lists = rivals.shortlists(self.data.panel, training.cleaning, designs)
         return dict(zip(self.targets, lists, strict=True))
@@ -155,7 +134,8 @@ class Nowcast:
     ) -> Iterator[tuple[str, Estimates]]:
         options, history = self.options, self.history
         base = models.autoregression(target, options.first_lag, options.window)
-        season = self._season(selections[self.stop].manifest["targets"][target]["season"])
+        manifest = selections[self.stop].manifest
+        season = self._season(manifest["targets"][target]["season"])
         yield "stable", self._stable(base, steps, selections, season)
         yield "last", Estimates(models.last_value(history, target, steps, options.first_lag), 1)
         if season:
@@ -163,10 +143,7 @@ class Nowcast:
         yield "ar", self._rolled(base, steps)
         for name in dict.fromkeys(options.baselines):
             log.info("Baseline %s", name)
-            yield (
-                name,
-                self._rival(name, base, steps, selections[self.stop].manifest["settings"]["q"]),
-            )
+            yield name, self._rival(name, base, steps, manifest["settings"]["q"])
 
     def _stable(
         self, base: Model, steps: np.ndarray, selections: dict[int, Result], season: int | None
@@ -185,9 +162,8 @@ class Nowcast:
                     f"The stable set of {base.target} up to {self.data.label(stop - 1)} is empty, "
                     "so its estimates fall back to the autoregression."
                 )
-        names = {name for members, _ in committee[-1].terms for name, _ in members} - {
-            *self.targets
-        }
+        names = {name for members, _ in committee[-1].terms for name, _ in members}
+        names -= {*self.targets}
         newest = len(self.data.times) - 1 - self.options.horizon
         if ended := sorted(name for name in names if self.history.age[name][newest] > STALE):
             self.warnings.append(
@@ -206,9 +182,9 @@ class Nowcast:
         per_year = self.data.steps_per_year
         periods = self.method.period or (calendar_periods(per_year) if per_year else ())
         period = round(min(periods or [season["period"] for season in found], default=0))
-        return (
-            period * math.ceil(self.options.first_lag / period) if 0 < period < self.stop else None
-        )
+        if not 0 < period < self.stop:
+            return None
+        return period * math.ceil(self.options.first_lag / period)
 
     def _rival(self, name: str, base: Model, steps: np.ndarray, q: int) -> Estimates:
         shortlist, target = self.shortlists[base.target], base.target
@@ -229,9 +205,12 @@ class Nowcast:
         values = np.where(np.isfinite(found.values), found.values, fallback)
         errors = (values - self.history.observed[target][steps]) / found.doubt
         width = found.doubt * accuracy.half_widths(steps, errors, options.first_lag, options.level)
-        columns = {"target": target, "time": self.data.times[steps], "method": name}
-        columns |= {"estimate": inverse(values), "lower": inverse(values - width)}
-        columns |= {
+        columns = {
+            "target": target,
+            "time": self.data.times[steps],
+            "method": name,
+            "estimate": inverse(values),
+            "lower": inverse(values - width),
             "upper": inverse(values + width),
             "actual": self.data.targets[target].to_numpy()[steps],
         }
@@ -248,14 +227,3 @@ def _fetch(wanted: set[str], tiles: Iterable[Tile]) -> dict[str, np.ndarray]:
 
 def _merge(parts: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
     return {name: values for part in parts for name, values in part.items()}
-
-
-def inherited(method: Method, stored: Result, given: Collection[str]) -> Method:
-    """The method with the settings that a stored stable set only makes sense under."""
-    settings = stored.manifest["settings"]
-    if "transform" in given and method.transform != settings["transform"]:
-        raise InputError(
-            f"The stored selection used --transform {settings['transform']}. "
-            "Drop --transform, or select again."
-        )
-    return replace(method, transform=settings["transform"], lags=tuple(settings["lags"]))

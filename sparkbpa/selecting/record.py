@@ -5,38 +5,22 @@ from __future__ import annotations
 import dataclasses
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sparkbpa.core.blocks import Blocks
-from sparkbpa.core.bounds import Bound
-from sparkbpa.core.design import Pool
 from sparkbpa.core.engine import Fit
-from sparkbpa.core.selectors import Aim
 from sparkbpa.core.survey import Survey
 from sparkbpa.dataset import Dataset
 from sparkbpa.result import Result
 from sparkbpa.selecting.planning import Remarks
 from sparkbpa.selecting.settings import Method
 from sparkbpa.selecting.threshold import units
+from sparkbpa.selecting.trial import Trial
 
 TRACED = 24  # series per target whose values are kept, for plots
-
-
-class Tally(NamedTuple):
-    fits: list[Fit]
-    pool: Pool
-    scores: pd.DataFrame
-
-
-class Outcome(NamedTuple):
-    """One target's."""
-
-    tallies: dict[int, Tally]  # by the target's shift in time; 0 is the real run
-    terms: dict[str, Any]
-    bound: Bound
 
 
 def as_json(options: Any) -> dict[str, Any]:
@@ -55,16 +39,15 @@ def as_json(options: Any) -> dict[str, Any]:
 def result(
     data: Dataset,
     method: Method,
-    aim: Aim,
     blocks: Blocks,
     found: Survey,
-    outcomes: Sequence[Outcome],
+    trials: Sequence[Trial],
     remarks: Remarks,
     passes: int,
 ) -> Result:
-    real = [outcome.tallies[0] for outcome in outcomes]
-    designs = [tally.fits[0].design for tally in real]
-    targets = {d.target: _facts(o, method) for d, o in zip(designs, outcomes, strict=True)}
+    real = [trial for trial in trials if not trial.shift]
+    designs, aim = [trial.design for trial in real], real[0].fits[0].aim
+    targets = {trial.design.target: _facts(trial, trials) for trial in real}
     distinct = min(blocks.distinct_pairs(design.rows) for design in designs)
     warnings = list(remarks.warnings)
     if distinct < method.pairs:
@@ -94,39 +77,34 @@ def result(
         "notes": remarks.notes,
         "warnings": warnings,
     }
+    scores = [trial.scores for trial in real if len(trial.scores)] or [real[0].scores]
     return Result(
         manifest,
-        scores=pd.concat(
-            [t.scores for t in real if len(t.scores)] or [real[0].scores], ignore_index=True
-        ),
-        fits=pd.DataFrame([row for tally in real for row in _fit_rows(tally.fits, method.groups)]),
+        scores=pd.concat(scores, ignore_index=True),
+        fits=pd.DataFrame([row for trial in real for row in _fit_rows(trial.fits, method.groups)]),
         left_out=pd.DataFrame(list(left_out.items()), columns=["series_id", "reason"]),
-        traces=pd.DataFrame([row for tally in real for row in _trace_rows(tally)]),
+        traces=pd.DataFrame([row for trial in real for row in _trace_rows(trial)]),
     )
 
 
-def _facts(outcome: Outcome, method: Method) -> dict[str, Any]:
-    fits, _, scores = outcome.tallies[0]
-    return outcome.terms | {
-        "filter": list(fits[0].design.filter),
-        "n_rows": len(fits[0].design.rows),
-        "n_effective": outcome.bound.p,
-        "q_observed": float(np.mean([len(fit.solution.support) for fit in fits])),
-        "q_effective": round(float(units(scores)["bpa"].sum()), 9),
-        "null_runs": [
-            {"shift": shift} | _histograms(tally.scores, method)
-            for shift, tally in outcome.tallies.items()
-            if shift
-        ],
+def _facts(real: Trial, trials: Sequence[Trial]) -> dict[str, Any]:
+    nulls = [trial for trial in trials if trial.shift and trial.design.target == real.design.target]
+    return real.terms | {
+        "filter": list(real.design.filter),
+        "n_rows": len(real.design.rows),
+        "q_observed": float(np.mean([len(fit.solution.support) for fit in real.fits])),
+        "n_effective": real.bound.p,
+        "q_effective": round(float(units(real.scores)["bpa"].sum()), 9),
+        "null_runs": [{"shift": null.shift} | _histograms(null) for null in nulls],
     }
 
 
-def _histograms(scores: pd.DataFrame, method: Method) -> dict[str, list[int]]:
+def _histograms(trial: Trial) -> dict[str, list[int]]:
     """How many units got each number of votes: enough to count them at any threshold."""
-    table = units(scores)
+    table = units(trial.scores)
     return {
-        f"{score}_counts": np.bincount((table[score] * trials).round().astype(int)).tolist()
-        for score, trials in (("bpa", method.pairs * method.groups), ("sbs", method.pairs))
+        f"{score}_counts": np.bincount((table[score] * votes).round().astype(int)).tolist()
+        for score, votes in (("bpa", len(trial.fits)), ("sbs", trial.bound.pairs))
     }
 
 
@@ -147,10 +125,10 @@ def _fit_rows(fits: Sequence[Fit], groups: int) -> list[dict[str, Any]]:
     ]
 
 
-def _trace_rows(tally: Tally) -> list[dict[str, Any]]:
-    design = tally.fits[0].design
-    names = [name for name in units(tally.scores)["series_id"].unique() if name in tally.pool]
-    series = {design.target: design.y} | {name: tally.pool[name] for name in names[:TRACED]}
+def _trace_rows(trial: Trial) -> list[dict[str, Any]]:
+    design = trial.design
+    names = [name for name in units(trial.scores)["series_id"].unique() if name in trial.chosen]
+    series = {design.target: design.y} | {name: trial.chosen[name] for name in names[:TRACED]}
     return [
         {"target": design.target, "series_id": name, "values": values.astype(float)}
         for name, values in series.items()

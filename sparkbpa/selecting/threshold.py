@@ -9,7 +9,6 @@ from typing import Any
 import pandas as pd
 
 from sparkbpa.core.bounds import Bound, NoBound, votes_needed
-from sparkbpa.errors import InputError
 from sparkbpa.result import Result
 from sparkbpa.selecting.settings import FOR_DISCOVERY, Caution, Threshold
 
@@ -54,8 +53,6 @@ def choose_phi(rule: Threshold, bound: Bound, q: float, caution: Caution | None)
 
 def thresholded(result: Result, rule: Threshold, caution: Caution | None = None) -> Result:
     """The result under another threshold, score or budget. What `rule` leaves out is kept."""
-    if rule.phi is not None and rule.budget(1) is not None:
-        raise InputError("The run has fixed q, so give --phi or --max-false, not both.")
     old = result.manifest["settings"]
     settings = old | {key: getattr(rule, key) or old[key] for key in ("score", "assumption")}
     manifest = result.manifest | {"settings": settings}

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pyarrow as pa
 
 from sparkbpa.core.series import Cleaning
@@ -26,8 +25,8 @@ def left_out_frame(result: Result, data: Dataset) -> tuple[Result, DataFrame | N
         panel, SparkPanel
     ):
         return result, None
-    observed = data.targets.iloc[: data.steps_until(manifest["selected_until"])].notna().any(axis=1)
-    cleaning = Cleaning(manifest["settings"]["transform"], np.flatnonzero(observed))
+    observed = data.observed[data.observed < data.steps_until(manifest["selected_until"])]
+    cleaning = Cleaning(manifest["settings"]["transform"], observed)
     decode = panel.decode
 
     def name(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
