@@ -36,7 +36,14 @@ def check(page):
     assert MARKUP in page.text
     assert "<u>flat" in page.text
     assert not {"img", "b", "u", "script", "link"} & set(page.tags)
-    for heading in ("Scores against", "Nowcast", "cluster by", "Each series", "False sel", "Blocks"):
+    for heading in (
+        "Scores against",
+        "Nowcast",
+        "cluster by",
+        "Each series",
+        "False sel",
+        "Blocks",
+    ):
         assert heading in page.text
 
 
