@@ -28,7 +28,7 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     "heavy tails": {"persistence": 0.5, "kind": "heavy"},
     "mostly zeros": {"persistence": 0.5, "kind": "counts"},
 }
-SMALL, USUAL, LARGE = 20, 1000, 50_000
+SMALL, USUAL, LARGE = 20, 1000, 30_000
 ALSO = ("persistence 0.9", "mixed, 0.3 to 0.97", "heavy tails", "mostly zeros")
 # As R's stabs does it: halves of single rows, and the phi that allows one false selection.
 INDEPENDENT_ROWS = {"preset": "paper", "block_length": 1, "gap": 0, "lambda_rule": "per-fit"}

@@ -27,10 +27,12 @@ y <- scan("y", quiet = TRUE); rows <- lapply(strsplit(readLines("rows"), " "), a
 x <- readBin("x", "numeric", file.size("x") / 4, size = 4)
 dim(x) <- c(length(y), length(x) / length(y))
 took <- system.time(found <- mclapply(rows, mc.cores = detectCores(), function(r) {
-  fit <- suppressWarnings(glmnet(x[r, ], y[r], pmax = q))
-  which(fit$beta[, ncol(fit$beta)] != 0) - 1L
+  z <- x[r, ]
+  inside <- system.time(fit <- suppressWarnings(glmnet(z, y[r], pmax = q)))[["elapsed"]]
+  c(inside, which(fit$beta[, ncol(fit$beta)] != 0) - 1L)
 }))
-writeLines(c(took[["elapsed"]], sapply(found, paste, collapse = " ")))
+cat(took[["elapsed"]], sum(sapply(found, head, 1)), "\\n")
+for (one in found) cat(as.integer(one[-1]), "\\n")
 """
 
 
@@ -83,8 +85,9 @@ def glmnet_loop(folder: Path, fits: pd.DataFrame, q: int) -> Timing:
         printed = subprocess.check_output(
             ["Rscript", f"{scratch}/loop.R", scratch, str(q)], text=True
         )
-    seconds, *supports = printed.splitlines()
-    return Timing(float(seconds) * len(fits) / TIMED, [set(map(int, s.split())) for s in supports])
+    times, *supports = (line.split() for line in printed.splitlines())
+    seconds, inside = (float(time) * len(fits) / TIMED for time in times)
+    return Timing(seconds, [set(map(int, support)) for support in supports], inside / CORES)
 
 
 def mllib_loop(folder: Path, fits: pd.DataFrame) -> Timing:

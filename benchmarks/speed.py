@@ -1,6 +1,6 @@
 """The product beside its peers: python -m benchmarks.speed [peers] [settings] [scale] [tall].
 
-Needs the `benchmarks` extra, R with glmnet, 16 GB of memory and 20 GB of disk under out/.
+Needs the `benchmarks` extra, R with glmnet, 20 GB of memory and 20 GB of disk under out/.
 """
 
 from __future__ import annotations
@@ -43,7 +43,6 @@ class Run(NamedTuple):
     result: sparkbpa.Result
 
     def row(self, name: str, base: Run) -> dict[str, Any]:
-        found = self.result.selected["series_id"].lt("q00000005").sum()
         return {
             "run": name,
             "seconds": self.seconds,
@@ -51,7 +50,6 @@ class Run(NamedTuple):
             "scans": self.result.manifest["passes"],
             "all processes, GB": self.total_gb,
             "driver's Python, GB": self.driver_gb,
-            "drivers found": found,
         }
 
 
@@ -59,22 +57,16 @@ def peaks(root: psutil.Process, busy: Callable[[], bool], field: str) -> tuple[f
     """The peak memory, in GB, of a process with its descendants, and of a job's Python driver."""
     total = driver = 0.0
     while busy():
-        with contextlib.suppress(psutil.Error):
-            family = [root, *root.children(recursive=True)]
-            sizes = [
-                getattr(p.memory_full_info() if field == "pss" else p.memory_info(), field)
-                for p in family
-            ]
-            jobs = [
-                size
-                for p, size in zip(family, sizes, strict=True)
-                if "jobs/" in "".join(p.cmdline()[1:2])
-            ]
-            total, driver = (
-                max(total, sum(sizes) / 1e9),
-                max([driver, *(size / 1e9 for size in jobs)]),
-            )
-        time.sleep(2 if field == "pss" else 0.1)
+        sizes = []
+        with contextlib.suppress(psutil.NoSuchProcess):
+            for process in [root, *root.children(recursive=True)]:
+                with contextlib.suppress(psutil.Error):  # it has just ended
+                    info = process.memory_full_info() if field == "pss" else process.memory_info()
+                    sizes.append(getattr(info, field) / 1e9)
+                    if "/jobs/" in "".join(process.cmdline()[1:2]):
+                        driver = max(driver, sizes[-1])
+        total = max(total, sum(sizes))
+        time.sleep(1 if field == "pss" else 0.1)
     return total, driver
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Callable
 from dataclasses import replace
@@ -28,6 +29,8 @@ from sparkbpa.spark.session import session
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+log = logging.getLogger("sparkbpa")
 
 Path = str | os.PathLike[str]
 
@@ -142,6 +145,7 @@ class _Source:
         data = inputs.read(reading, self.provider(reading), **self.frames, **margins)
         if output is not None:
             check_output(os.fspath(output), self.session(reading))
+        log.info("Read %d steps, from %s to %s", len(data.times), data.label(0), data.label(-1))
         return data
 
     def finish(

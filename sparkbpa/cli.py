@@ -151,6 +151,9 @@ def main(argv: Sequence[str] | None = None, spark: Any = None) -> int:
     except InputError as error:
         print(f"sparkbpa: {error}", file=sys.stderr)
         return 2
+    except OSError as error:  # such as a full disk
+        print(f"sparkbpa: {error}. Nothing was published.", file=sys.stderr)
+        return 1
     return 0
 
 

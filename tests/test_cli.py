@@ -1,3 +1,4 @@
+import doctest
 import json
 import re
 import shlex
@@ -77,8 +78,8 @@ def test_bad_options_exit_2_with_one_line(files, capsys, line, message):
     Path("bad.toml").write_text("phii = 0.6")
     code, out, err = run(line, capsys)
     assert (code, out) == (2, "")
-    assert message in err
-    assert err.count("\n") == 1
+    (complaint,) = (line for line in err.splitlines() if not line.startswith("["))
+    assert message in complaint
 
 
 def test_bound_and_inspect_print_json(files, capsys):
@@ -105,6 +106,7 @@ def test_the_examples_in_the_docs_run(page, files, capsys, request):
     for code in re.findall(r"```python\n(?!>>>)(.*?)```", text, re.S):
         scope |= {"spark": request.getfixturevalue("spark")} if "spark." in code else {}
         exec(code, scope)
+    assert not doctest.testfile(str(page), module_relative=False).failed
     for block in re.findall(r"```sh\n(.*?)```", text.replace("\\\n", ""), re.S):
         for line in re.findall(r"^sparkbpa (.*)", block, re.M):
             if "queries.csv" in line or line.startswith(("bound", "rethreshold")):

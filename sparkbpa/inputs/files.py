@@ -179,4 +179,6 @@ def blaming(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from None
     except (OSError, pa.ArrowException) as error:
         cause = str(error).splitlines()[0]
-        raise InputError(f"{name} cannot be read ({cause}). Check it, or write it again.") from None
+        absent = isinstance(error, FileNotFoundError)
+        remedy = "Every node needs it at that path" if absent else "Check it, or write it again"
+        raise InputError(f"{name} cannot be read ({cause}). {remedy}.") from None

@@ -44,8 +44,9 @@ class Caution(NamedTuple):
     beyond_past: bool = False  # prefer what the target's own past does not already tell
 
 
-# One event lies in at most half of the fits, so a lower score may rest on a single coincidence.
-FOR_DISCOVERY = Caution(budget=1, lowest_phi=0.5)
+# One event lies in up to half of the fits, so a score of 1/2 may rest on a single coincidence.
+# 0.52 is where Theorem 1 starts, at B = 50.
+FOR_DISCOVERY = Caution(budget=1, lowest_phi=0.52)
 # A nowcast loses more by a missed predictor than by a false one, which its refits discount.
 FOR_PREDICTION = Caution(budget=2, lowest_phi=0.25, beyond_past=True)
 
