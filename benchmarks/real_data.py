@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 import sparkbpa
-from benchmarks.common import DATA, in_parallel, show
+from benchmarks.common import DATA, ROOT, in_parallel, show
 from sparkbpa.core.dynamics import harmonics
 from sparkbpa.synthetic import PERIOD, autoregressive
 
-QUERIES, STATES = DATA / "argonet-state-flu/GT", DATA / "argonet-state-flu/States_ILI.csv"
+STATES = DATA / "argonet-state-flu"
+QUERIES = ROOT / "out/benchmarks/state-queries"  # packed once, since it is read 300 times
 NULLS = 3
 
 
@@ -55,7 +56,8 @@ def main() -> None:
     national = sparkbpa.nowcast(flu / "GTdata.csv", flu / "ILINet.csv", **options)
     options = {"target_col": "INDPRO", "fred_codes": True, "baselines": "argo", "horizon": 1}
     macro = sparkbpa.nowcast(DATA / "fred-md/current_2024.csv", **options)
-    table = pd.read_csv(STATES, index_col="Week", parse_dates=True).drop(columns="week.code")
+    sparkbpa.pack(STATES / "GT", QUERIES)
+    table = pd.read_csv(STATES / "States_ILI.csv", index_col="Week", parse_dates=True).iloc[:, 1:]
     states = pd.DataFrame(in_parallel(state, [(table[s], k) for k, s in enumerate(table)]))
     rows = {
         "national flu": relative(national),
