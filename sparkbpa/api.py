@@ -13,6 +13,7 @@ from sparkbpa import inputs
 from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
 from sparkbpa.inputs import Reading
+from sparkbpa.inputs.tables import is_spark_frame
 from sparkbpa.nowcasting.run import Nowcast
 from sparkbpa.nowcasting.settings import Nowcasting
 from sparkbpa.nowcasting.stored import inherited
@@ -127,8 +128,8 @@ class _Source:
         given = {"candidates": candidates, "target": target}
         self.paths = {key: value for key, value in given.items() if _is_path(value)}
         self.frames = {key: value for key, value in given.items() if key not in self.paths}
-        owners = [getattr(type(f), "sparkSession", None) and f.sparkSession for f in given.values()]
-        self.spark = spark or next(filter(None, owners), None)
+        owners = (frame.sparkSession for frame in given.values() if is_spark_frame(frame))
+        self.spark = spark or next(owners, None)
 
     def provider(self, reading: Reading) -> Callable[[], SparkSession] | None:
         if callable(self.spark):  # the jobs' own session, which starts when it is first needed
