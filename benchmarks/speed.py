@@ -34,7 +34,8 @@ from sparkbpa.cli import read_config
 from sparkbpa.inputs.options import ReadOptions
 from sparkbpa.inputs.read import read
 from sparkbpa.options import build
-from sparkbpa.selecting.run import select
+from sparkbpa.selecting.algorithm import select
+from sparkbpa.selecting.plan import Plan
 from sparkbpa.selecting.settings import Method
 
 WORK = ROOT / "out" / "benchmarks"
@@ -150,7 +151,8 @@ def by_settings() -> None:
 def alone(folder: Path, target: str) -> pd.DataFrame:
     """One target's scores, from a run of its own in this process."""
     files = (str(folder / "candidates"),), (str(folder / "targets.csv"),)
-    return select([read(ReadOptions(*files, (target,)))], Method())[0].tables.scores
+    data = read(ReadOptions(*files, (target,)))
+    return select(data.panel, [Plan(data, Method())])[0].tables.scores
 
 
 def by_targets() -> None:
@@ -222,7 +224,7 @@ def tall() -> None:
     times = []
     for _ in range(3):
         started = time.perf_counter()
-        result = select([data], method)[0].result()
+        result = select(data.panel, [Plan(data, method)])[0].result()
         times.append(time.perf_counter() - started)
     series = data.panel.reduce(
         lambda tiles: dict(zip(*next(iter(tiles)), strict=True)), lambda p: p[0]

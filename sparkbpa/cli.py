@@ -4,6 +4,7 @@ import argparse
 import json
 import sys
 from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import asdict, dataclass, fields
 from functools import partial
 from typing import Any, NoReturn
@@ -162,6 +163,9 @@ def main(argv: Sequence[str] | None = None, spark: Any = None) -> int:
     except InputError as error:
         print(f"sparkbpa: {error}", file=sys.stderr)
         return 2
+    except CancelledError as error:
+        print(f"sparkbpa: {error} Nothing was published.", file=sys.stderr)
+        return 1
     except OSError as error:  # such as a full disk
         print(f"sparkbpa: {error}. Nothing was published.", file=sys.stderr)
         return 1

@@ -24,13 +24,16 @@ from sparkbpa.outputs.report import render
 from sparkbpa.outputs.storage import read_text
 from sparkbpa.records import Run
 from sparkbpa.result import Result
-from sparkbpa.selecting import run as selection
+from sparkbpa.selecting import algorithm
+from sparkbpa.selecting.plan import Plan
 from sparkbpa.selecting.settings import Method, Threshold
 from sparkbpa.selecting.threshold import with_threshold
 from sparkbpa.separate import joined, on_grid
 from sparkbpa.spark.checked import CheckedPanel
+from sparkbpa.spark.jobs import releasing_caches
 from sparkbpa.spark.output import left_out_parts
 from sparkbpa.spark.session import SessionFactory, session, session_for
+from sparkbpa.stages import stage
 from sparkbpa.store import pack as packing
 
 log = logging.getLogger("sparkbpa")
@@ -38,14 +41,17 @@ log = logging.getLogger("sparkbpa")
 Options = dict[str, Any]  # every option of a command, with `candidates`, `output` and `spark`
 
 
+@releasing_caches()
 def select(options: Options) -> Result:
     job, (method,) = Job.of(options, Method)
     data = job.read(method.separate, history=(history := max(method.lags, default=0)))
     parts = data.for_each_target(history) if method.separate else [data]
-    runs = selection.select(parts, replace(method, separate=False))
+    plans = [Plan(part, replace(method, separate=False)) for part in parts]
+    runs = algorithm.select(data.panel, plans)
     return job.finish(runs, parts, data)
 
 
+@releasing_caches()
 def nowcast(options: Options) -> Result:
     job, (method, nowcasting) = Job.of(options, Method, NowcastOptions)
     stored = Run.of(load(nowcasting.selection, job.session())) if nowcasting.selection else None
@@ -73,16 +79,19 @@ def rethreshold(options: Options) -> Result:
     return result if output is None else publish(result, os.fspath(output), render, spark)
 
 
+@releasing_caches()
 def inspect(options: Options) -> dict[str, Any]:
     job, _ = Job.of(options)
     return inspection.inspect(job.reading, job.spark, candidates=job.frames.get("candidates"))
 
 
+@releasing_caches()
 def pack(options: Options) -> dict[str, Any]:
     append = options.pop("append", False)
     job, _ = Job.of(options)
     frame = job.frames.get("candidates")
-    return packing.pack(job.reading, str(job.output), job.spark, append, candidates=frame)
+    with stage("Packing"):
+        return packing.pack(job.reading, str(job.output), job.spark, append, candidates=frame)
 
 
 @dataclass(frozen=True)
@@ -131,4 +140,5 @@ class Job:
             more = left_out_parts(data.panel.unchecked(), [*cleanings])
             listed = result.left_out[~result.left_out["reason"].isin([CONSTANT, SPARSE, UNDEFINED])]
             result = replace(result, left_out=listed)
-        return publish(result, self.output, render, self.session(), more_left_out=more)
+        with stage("Publishing"):
+            return publish(result, self.output, render, self.session(), more_left_out=more)

@@ -1,6 +1,7 @@
 """Separate targets and repeated selections share scans, and give what single runs give."""
 
 import os
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,8 +9,9 @@ import pytest
 
 import sparkbpa
 from sparkbpa import InputError
-from sparkbpa.core import sharing
-from sparkbpa.core.panel import LocalPanel
+from sparkbpa.core import candidates
+from sparkbpa.core.workers import LocalWorkers
+from sparkbpa.selecting import algorithm
 from tests.audit import weekly
 
 
@@ -32,8 +34,8 @@ def data():
 
 @pytest.fixture
 def reads(monkeypatch):
-    counted, scan = [], sharing.scan
-    monkeypatch.setattr(sharing, "scan", lambda *given: counted.append(1) or scan(*given))
+    counted, answer = [], candidates.answer
+    monkeypatch.setattr(candidates, "answer", lambda *given: counted.append(1) or answer(*given))
     return counted
 
 
@@ -85,26 +87,27 @@ def test_repeated_selections_share_their_scans(data, reads):
     assert len(reads) <= result.manifest["passes"] + 3  # one is the shortlist's; alone, 20 or so
 
 
-@pytest.mark.parametrize(("at_once", "expected"), [(9, 3), (2, 5), (1, 8)])
-def test_computations_share_reads_as_far_as_they_may(reads, at_once, expected):
-    class Echo:
-        def __init__(self, value):
-            self.accumulator, self.result, self.merge = lambda: self, lambda: value, sum
+def test_limits_on_the_drivers_memory_add_reads_and_change_no_score(data, reads, monkeypatch):
+    def scores_and_reads():
+        reads.clear()
+        return sparkbpa.select(*data, separate=True, pairs=4).scores, len(reads)
 
-    def adding(count):
-        total = 0
-        for _ in range(count):
-            total += sum((yield from sharing.ask(None, [Echo(count), Echo(100)])))
-        return total
-
-    computation = sharing.together(map(adding, [3, 0, 1, 2, 2]), at_once)
-    assert sharing.carry_out(LocalPanel(list), computation) == [309, 0, 101, 204, 204]
-    assert len(reads) == expected
+    expected, fewest = scores_and_reads()
+    for module, name, limit in [(candidates, "ANSWER_BYTES", 1000), (algorithm, "AT_ONCE", 2)]:
+        with monkeypatch.context() as patch:
+            patch.setattr(module, name, limit)
+            scores, count = scores_and_reads()
+        assert count > fewest
+        pd.testing.assert_frame_equal(scores, expected)
 
 
 def test_slow_work_is_shared_among_processes_in_order(monkeypatch):
-    monkeypatch.setattr("sparkbpa.core.panel.PARALLEL_SECONDS", 0)
+    monkeypatch.setattr("sparkbpa.core.workers.PARALLEL_SECONDS", 0)
     monkeypatch.setattr("joblib.cpu_count", lambda: 2)
-    done = LocalPanel(list).map(lambda own: [(k, os.getpid()) for k in own], range(11))
+    items = [SimpleNamespace(series_ids=[str(k)]) for k in range(11)]
+    series = {str(k): np.full(3, k) for k in range(11)}
+    done = LocalWorkers().map_items(
+        lambda item, raw: (raw[item.series_ids[0]][0], os.getpid()), items, series
+    )
     assert [k for k, _ in done] == [*range(11)]
     assert done[-1][1] != os.getpid()

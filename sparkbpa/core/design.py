@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,10 @@ class Design:
     lags: tuple[int, ...]  # of every candidate
     extras: Mapping[Predictor, np.ndarray] = field(default_factory=dict)  # penalised target lags
     filter: tuple[float, ...] = ()  # applied to all of the above, and to the candidates
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A design travels to the workers without what it has cached."""
+        return {item.name: getattr(self, item.name) for item in fields(self)}
 
     def filtered_by(self, filter: Sequence[float]) -> Design:
         return replace(self, filter=tuple(map(float, filter)))

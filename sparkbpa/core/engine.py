@@ -1,34 +1,40 @@
-"""Solve every fit exactly: alternate solving and scanning until no predictor can be missing."""
+"""Make every fit exact: solve it on a working set, and scan for the series that the set lacks."""
 
 from __future__ import annotations
 
-import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import chain, count, groupby
+from functools import partial
+from itertools import groupby
 
 import numpy as np
+import pyarrow as pa
 
-from sparkbpa.core.design import Design, WorkingSet
+from sparkbpa.core.candidates import Candidates, Question
 from sparkbpa.core.dynamics import with_controls
-from sparkbpa.core.panel import Panel
 from sparkbpa.core.scan import MARGIN, FitResidual, ScanRequest
-from sparkbpa.core.selectors import GroupLasso, Lasso, SelectionSize, Selector
-from sparkbpa.core.series import Cleaning, lagged, residuals, rms
-from sparkbpa.core.sharing import Steps, ask
-from sparkbpa.core.solve import RELEVANT, Solution, Stage, Task, solve
+from sparkbpa.core.selectors import GroupLasso, SelectionSize
+from sparkbpa.core.series import lagged, residuals, rms
+from sparkbpa.core.solve import (
+    FITS,
+    RELEVANT,
+    SOLUTIONS,
+    Coverage,
+    Solution,
+    Target,
+    first_stage,
+    fit_row,
+    solve_rows,
+)
 from sparkbpa.core.top import TopSeries
-from sparkbpa.names import listing
+from sparkbpa.stages import stage
 
-log = logging.getLogger("sparkbpa")
-
-VALUES_PER_ROUND = 8_000_000  # of working sets, sent to the executors at a time
 TOLERANCE = 1e-6  # of lambda, in the certificate
-# The shares of lambda below which a scan passes over a gradient, when it looks for series and when
-# it is likely only to certify.
-WIDE, NARROW = 0.78, 0.88
+# A scan passes over gradients below a share of lambda: one share while it looks for series, and
+# another when it is likely only to certify.
+SEARCHING_SHARE = 0.78
+CERTIFYING_SHARE = 0.88
 FEW_ROWS = 150  # with fewer, a residual moves more as series enter, so working sets are wider
-LARGEST_Q_ON_DRIVER = 50  # such a lasso is solved in less time than its working set takes to send
 
 
 def series_per_scan(size: int) -> int:
@@ -40,16 +46,17 @@ def series_per_scan(size: int) -> int:
 class Fit:
     """The base selector on one half of the rows, from its first working set until it is exact."""
 
-    design: Design
+    target: Target
     rows: np.ndarray
     size: SelectionSize
-    working_set: WorkingSet
+    working_set: Sequence[str]  # ids, in order
     shares_lambda_of: Fit | None = None  # the fit on all rows, under the shared rule
+    is_stale: bool = True  # whether it must be solved again
     solution: Solution = field(init=False)
     # Residuals r of the last scan, each with the largest |z'r| / n outside the working set.
     scanned: list[tuple[np.ndarray, float]] = field(default_factory=list)
 
-    def certified(self, share: float = 1) -> bool:
+    def is_certified(self, share: float = 1) -> bool:
         """Whether |z'r| / n <= share * lambda provably holds outside the working set.
 
         With a share of 1 that is the KKT condition, and the fit is exact.
@@ -69,73 +76,80 @@ class Fit:
 
 
 @dataclass
-class Engine:
-    """Solves many fits together, so that they share every scan of the panel."""
+class Fits:
+    """All the fits of one selection, and how far the search for their working sets has come."""
 
-    panel: Panel
-    cleaning: Cleaning
-    selector: Selector
-    fits: Sequence[Fit]
-    factors: Sequence[np.ndarray] = ()  # that many candidates share, as series
-    pending: Sequence[Fit] = ()  # the fits that are not yet known to be exact
-    scans: int = 0
+    all: list[Fit]
+    coverage: Coverage
+    factors: Sequence[np.ndarray]  # that many candidates share, as series
+    n_scans: int = 0
+    unfinished: list[Fit] = field(default_factory=list)  # not yet known to be exact
 
     @property
-    def _screening(self) -> Selector:
-        """A two-stage selector is certified through its first stage, and runs once at the end."""
-        return getattr(self.selector, "screen", self.selector)
+    def is_gathering(self) -> bool:
+        """Whether the next scan is likely to change the fits, and not just to certify them.
 
-    def solve_whole(self) -> None:
-        """Solve fits whose working sets lack no series that matters."""
-        self._solve(self.fits, self.selector, "whole")
+        Factors hide the true predictors from a first scan, so with those it takes two.
+        """
+        return bool(self.unfinished) and self.n_scans < (2 if self.factors else 1)
 
-    def gather(self) -> Steps[None]:
-        """Find the working sets. Most fits are then exact, but not yet certified."""
-        self._solve(self.fits, self._screening, "rough")
-        self.pending = self.fits
-        yield from self._round()
-        if self.pending and self.factors:  # which hide the true predictors from a first scan
-            yield from self._round()
+    def questions(self) -> list[Question]:
+        """What the next scan is asked for each target that has unfinished fits."""
+        groups = self._unfinished_by_target()
+        return [Question(fits[0].target.cleaning, self._request(fits)) for fits in groups]
 
-    def certify(self) -> Steps[None]:
-        """Scan until every fit is exact."""
-        while self.pending:
-            yield from self._round()
-        if self._screening is not self.selector:
-            self.solve_whole()
+    def take(self, answers: Sequence[TopSeries]) -> None:
+        """Give each unfinished fit what the scan found for it."""
+        for fits, top in zip(self._unfinished_by_target(), answers, strict=True):
+            # The columns of `top` are each fit's residuals, and then any from `_beside_factors`.
+            counts = [len(fit.solution.residuals_to_check) for fit in fits]
+            for number, fit in enumerate(fits):
+                self._update(fit, top, sum(counts[:number]), sum(counts) + number)
+        if answers:
+            self.n_scans += 1
+            self.coverage = "screened"
 
-    def _round(self) -> Steps[None]:
-        self.scans += 1
-        groups = [list(group) for _, group in groupby(self.pending, key=lambda fit: fit.design)]
-        held = [{k: v for fit in group for k, v in fit.working_set.items()} for group in groups]
-        requests = [*map(self._request, groups, held)]
-        answers = yield from ask(self.cleaning, requests)
-        stale = [*chain(*map(self._update, groups, held, requests, answers))]
-        self._solve(stale, self._screening, "screened")
-        self.pending = [fit for fit in self.fits if not fit.certified()]
-        done = len(self.fits) - len(self.pending)
-        names = listing([*dict.fromkeys(fit.design.target for fit in self.fits)])
-        log.info(
-            "Scan %d: %d of %d fits for %s certified", self.scans + 1, done, len(self.fits), names
-        )
+    def check(self) -> None:
+        """After solving, find which fits need a further scan."""
+        if self.coverage == "rough":
+            self.unfinished = self.all
+        else:
+            self.unfinished = [fit for fit in self.all if not fit.is_certified()]
 
-    def _request(self, fits: Sequence[Fit], held: WorkingSet) -> ScanRequest:
-        """Later scans return ever more, so the loop must end."""
+    def start_second_stage(self) -> None:
+        """Once all are exact, a selector with two stages must choose within its first."""
+        selector = self.all[0].target.selector
+        if self.coverage != "whole" and first_stage(selector) is not selector:
+            self.coverage = "whole"
+            for fit in self.all:
+                fit.is_stale = True
+
+    def _unfinished_by_target(self) -> list[list[Fit]]:
+        return [list(fits) for _, fits in groupby(self.unfinished, key=lambda fit: fit.target)]
+
+    @property
+    def _needs_double_precision(self) -> bool:
+        """Fits that are still unfinished by now are likely to have exact ties."""
+        return self.n_scans >= 3
+
+    def _request(self, fits: Sequence[Fit]) -> ScanRequest:
+        """Later scans return ever more, so the search must end."""
         size = max(max(fit.size.q, len(fit.solution.support)) for fit in fits)
-        keep = series_per_scan(size) * 2 ** max(0, self.scans - 2)
-        keep *= 2 if len(fits[0].rows) < FEW_ROWS else 1
-        for_stragglers = 4 * len(self.pending) < len(self.fits)
-        near = WIDE if self.scans == 1 or for_stragglers else NARROW
+        keep = series_per_scan(size) * 2 ** max(0, self.n_scans - 1)
+        if len(fits[0].rows) < FEW_ROWS:
+            keep *= 2
+        few_are_left = 4 * len(self.unfinished) < len(self.all)
+        share = SEARCHING_SHARE if self.n_scans == 0 or few_are_left else CERTIFYING_SHARE
         asked = [
-            FitResidual(fit.rows, residual, near * lam / (float(rms(residual)) or 1))
+            FitResidual(fit.rows, residual, share * lam / (float(rms(residual)) or 1))
             for fit in fits
             for residual, lam in fit.solution.residuals_to_check
         ]
-        if self.factors and self.scans <= 2:
+        if self.factors and self.is_gathering:
             asked += self._beside_factors(fits)
-        grouped, precise = isinstance(self.selector, GroupLasso), self.scans > 3
-        new = min(keep * len(asked), fits[0].size.p) - len(held)
-        return ScanRequest(fits[0].design, asked, keep, grouped, precise, frozenset(held), new)
+        target = fits[0].target
+        grouped = isinstance(target.selector, GroupLasso)
+        return ScanRequest(target.design, asked, keep, grouped, self._needs_double_precision)
 
     def _beside_factors(self, fits: Sequence[Fit]) -> list[FitResidual]:
         """Each fit's residual without the factors.
@@ -143,68 +157,69 @@ class Engine:
         The series most correlated with a residual all tend to load on one factor, and lose their
         lead once one of them enters. Those that a fit keeps stand out by a part of their own.
         """
-        design = fits[0].design
+        design = fits[0].target.design
         controls = [lagged(factor, lag) for factor in self.factors for lag in design.lags]
         wider = with_controls(design, np.array(controls[: len(fits[0].rows) // 4 + 1]))
-        last = ((fit.rows, fit.solution.residuals_to_check[-1][0]) for fit in fits)
-        return [FitResidual(rows, residuals(r, wider.span(rows))) for rows, r in last]
-
-    def _update(
-        self, fits: Sequence[Fit], held: WorkingSet, request: ScanRequest, top: TopSeries
-    ) -> Iterator[Fit]:
-        """Give each fit what a scan found for it. Yields the fits that must be solved again."""
-        values, column = {**held, **top.values}, count()
-        margin = 1 if request.precise else MARGIN
-        # The columns of `top` are each fit's residuals, and then any from `_beside_factors`.
-        checked = sum(len(fit.solution.residuals_to_check) for fit in fits)
-        for number, fit in enumerate(fits, checked):
-            # Bounds on the gradients outside the series found, and outside the present working set.
-            found, left_out, as_it_is = {*top.scores(number)}, [], []
-            for residual, _ in fit.solution.residuals_to_check:
-                scores, scale = top.scores(at := next(column)), margin * float(rms(residual))
-                outside = (score for name, score in scores.items() if name not in fit.working_set)
-                left_out.append((residual, scale * top.floor[at] ** 0.5))
-                as_it_is.append((residual, scale * next(outside, top.floor[at]) ** 0.5))
-                found.update(scores)
-            fit.scanned = as_it_is
-            if self.scans == 1 or not fit.certified(RELEVANT):
-                own = fit.working_set.keys()
-                kept = own if self.scans > 2 else fit.solution.relevant & own
-                fit.working_set = {name: values[name] for name in sorted(found.union(kept))}
-                fit.scanned = left_out
-                yield fit
-
-    def _solve(self, stale: Sequence[Fit], by: Selector, stage: Stage) -> None:
-        """Solve the stale fits, and any whose shared lambda moves as a result."""
-        fits = self.fits
-        on_all_rows, due = {fit.shares_lambda_of for fit in fits}, set(stale)
-        self._map([fit for fit in stale if fit in on_all_rows], by, stage)
+        asked = []
         for fit in fits:
-            if fit.shares_lambda_of and fit.size.lam != fit.shares_lambda_of.solution.lam:
-                shared = fit.shares_lambda_of.solution
-                fit.size = replace(fit.size, lam=shared.lam, guess=shared.support)
-                due.add(fit)
-        self._map([fit for fit in fits if fit in due and fit not in on_all_rows], by, stage)
+            residual, _ = fit.solution.residuals_to_check[-1]
+            asked.append(FitResidual(fit.rows, residuals(residual, wider.span(fit.rows))))
+        return asked
 
-    def _map(self, fits: Sequence[Fit], by: Selector, stage: Stage) -> None:
-        for group in _rounds(fits):
-            tasks = [Task(f.design, f.rows, f.working_set, by, f.size, stage) for f in group]
-            is_quick = isinstance(by, Lasso) and group[0].size.q <= LARGEST_Q_ON_DRIVER
-            solutions = solve(tasks) if is_quick else self.panel.map(solve, tasks)
-            for fit, solution in zip(group, solutions, strict=True):
-                fit.solution = solution
+    def _update(self, fit: Fit, top: TopSeries, first_column: int, factors_column: int) -> None:
+        """Certify a fit as it is, or else give it the series that the scan found."""
+        margin = 1 if self._needs_double_precision else MARGIN
+        working_set = set(fit.working_set)
+        found = set(top.scores(factors_column))
+        outside_found = []
+        outside_working_set = []
+        for column, (residual, _) in enumerate(fit.solution.residuals_to_check, first_column):
+            scores = top.scores(column)
+            found.update(scores)
+            others = (score for name, score in scores.items() if name not in working_set)
+            scale = margin * float(rms(residual))
+            outside_found.append((residual, scale * top.floor[column] ** 0.5))
+            outside_working_set.append((residual, scale * next(others, top.floor[column]) ** 0.5))
+        fit.scanned = outside_working_set
+        if self.coverage == "rough" or not fit.is_certified(RELEVANT):
+            kept = working_set if self.n_scans >= 2 else working_set & fit.solution.relevant
+            fit.working_set = sorted(found | kept)
+            fit.scanned = outside_found
+            fit.is_stale = True
 
 
-def _rounds(fits: Sequence[Fit]) -> Iterator[list[Fit]]:
-    """Groups of fits whose working sets are small enough to send to the executors together."""
-    group: list[Fit] = []
-    series: set[int] = set()
-    for fit in fits:
-        full = len(series) * fit.design.y.size > VALUES_PER_ROUND
-        if full and fit.working_set is not group[-1].working_set:
-            yield group
-            group, series = [], set()
-        group.append(fit)
-        series.update(map(id, fit.working_set.values()))
-    if group:
-        yield group
+def solve(candidates: Candidates, selections: Sequence[Fits]) -> None:
+    """Solve the stale fits on the workers. Those that set a shared lambda take a job before it."""
+    fits = [(fit, each.coverage) for each in selections for fit in each.all]
+    on_all_rows = {fit.shares_lambda_of for fit, _ in fits}
+    _solve_stale(candidates, [(fit, coverage) for fit, coverage in fits if fit in on_all_rows])
+    for fit, _ in fits:
+        if fit.shares_lambda_of and fit.size.lam != fit.shares_lambda_of.solution.lam:
+            shared = fit.shares_lambda_of.solution
+            fit.size = replace(fit.size, lam=shared.lam, guess=shared.support)
+            fit.is_stale = True
+    _solve_stale(candidates, fits)
+    for each in selections:
+        each.check()
+
+
+def _solve_stale(candidates: Candidates, fits: Sequence[tuple[Fit, Coverage]]) -> None:
+    stale = [(fit, coverage) for fit, coverage in fits if fit.is_stale]
+    if not stale:
+        return
+    targets = list(dict.fromkeys(fit.target for fit, _ in stale))
+    numbers = {target: number for number, target in enumerate(targets)}
+    rows = [
+        fit_row(numbers[fit.target], fit.rows, fit.working_set, coverage, fit.size)
+        for fit, coverage in stale
+    ]
+    with stage(f"Solving {len(rows):,} fit(s)"):
+        solutions = candidates.panel.workers.map_rows(
+            partial(solve_rows, targets),
+            pa.Table.from_pylist(rows, FITS),
+            candidates.held,
+            SOLUTIONS,
+        )
+    for (fit, _), solution in zip(stale, solutions, strict=True):
+        fit.solution = Solution.of(solution)
+        fit.is_stale = False

@@ -37,10 +37,15 @@ class FirstScan:
     def n_usable(self) -> int:
         return self.n_series - self.reasons.total()
 
+    @property
+    def strongest(self) -> list[TopSeries]:
+        """The answer to each of the request's `strongest`."""
+        return self.top[:-1]
+
     @cached_property
-    def sample(self) -> dict[str, np.ndarray]:
+    def sample(self) -> list[str]:
         """Usable series picked by the hash of their ids: all of them, if they are few."""
-        return self.top[-1].series()
+        return self.top[-1].ids()
 
     @property
     def sample_is_whole(self) -> bool:
@@ -64,6 +69,18 @@ class FirstRequest:
     targets: Mapping[str, np.ndarray]
     listed: int | None
 
+    @property
+    def sample_size(self) -> int:
+        n_times = len(self.strongest[0].design.y)
+        return int(np.clip(10_000_000 // n_times, 50, 1000))
+
+    @property
+    def most_series(self) -> int:
+        return self.sample_size + sum(request.most_series for request in self.strongest)
+
+    def series_in(self, answer: FirstScan) -> list[str]:
+        return [name for top in answer.top for name in top.ids()]
+
     def accumulator(self) -> _Counting:
         return _Counting(self)
 
@@ -84,10 +101,9 @@ class _Counting:
     def __init__(self, request: FirstRequest) -> None:
         self.targets, self.found = request.targets, FirstScan([], request.listed)
         self.strongest = [own.accumulator() for own in request.strongest]
-        n_times = len(request.strongest[0].design.y)
-        self.sample = TopSeries(int(np.clip(10_000_000 // n_times, 50, 1000)), np.zeros(1))
+        self.sample = TopSeries(request.sample_size, np.zeros(1))
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: Piece) -> set[str]:
         found, copies = self.found, TargetCopies.among(piece.raw, self.targets)
         reasons = {name: why for name, why in unusable(piece).items() if name not in copies.exact}
         usable = piece.sizes > 0
@@ -99,9 +115,11 @@ class _Counting:
         found.leave_out(reasons)
         found.has_negatives = found.has_negatives or piece.has_negatives
         found.fingerprint += int(piece.fingerprints[usable].sum())
-        self.sample.add(piece.clean, (usable * (1.0 + (piece.hashes >> 12)))[:, None])
+        priorities = usable * (1.0 + (piece.hashes >> 12))
+        wanted = set(self.sample.add(piece.clean.ids, priorities[:, None]))
         for strongest in self.strongest:
-            strongest.add(piece, usable)
+            wanted.update(strongest.add(piece, usable))
+        return wanted
 
     def result(self) -> FirstScan:
         self.found.top = [*(own.result() for own in self.strongest), self.sample.prune()]

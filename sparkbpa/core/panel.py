@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-import time
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from sparkbpa.core.workers import LocalWorkers, Workers
 from sparkbpa.names import among
 
-A = TypeVar("A")
 R = TypeVar("R")
 
 BATCH_VALUES = 1 << 20  # large enough for a fast matrix product, and small enough for the cache
-FIRST_ITEMS = 4  # of some work, which are timed
-PARALLEL_SECONDS = 5  # work that would take longer goes to further processes
 
 
 class SeriesBatch(NamedTuple):
@@ -25,6 +22,10 @@ class SeriesBatch(NamedTuple):
 
     ids: np.ndarray  # (series,) of str
     values: np.ndarray  # (series, times), float32 or float64, NaN where missing
+
+    @classmethod
+    def of(cls, series: Mapping[str, np.ndarray]) -> SeriesBatch:
+        return cls(np.array(list(series), object), np.array(list(series.values())))
 
     @classmethod
     def join(cls, batches: Sequence[SeriesBatch]) -> SeriesBatch:
@@ -52,17 +53,24 @@ class Panel(Protocol):
     Arrow batches from which they make those.
     """
 
+    @property
+    def workers(self) -> Workers:
+        """Who does the other work of a run on this panel."""
+
     def pipe(self, function: Callable[[Iterable[Any]], Iterable[Any]]) -> Panel:
         """A panel whose partitions pass through `function` whenever they are read."""
 
-    def reduce(self, kernel: Callable[[Iterable[Any]], R], merge: Callable[[list[R]], R]) -> R:
+    def reduce(
+        self,
+        kernel: Callable[[Iterable[Any]], R],
+        merge: Callable[[list[R]], R],
+        most_parts: int | None = None,
+    ) -> R:
         """One scan: run `kernel` over each partition's items, and `merge` the results in any order.
 
-        A partition may be empty. An InputError raised in a task is raised again here, unchanged.
+        No more than `most_parts` results reach the driver unmerged. A partition may be empty. An
+        InputError raised in a task is raised again here, unchanged.
         """
-
-    def map(self, function: Callable[[Sequence[A]], list[R]], items: Sequence[A]) -> list[R]:
-        """Share other `items` among the processors. `function` returns one result for each."""
 
 
 @dataclass(frozen=True)
@@ -71,23 +79,20 @@ class LocalPanel:
 
     read: Callable[[], Iterable[Any]]
 
+    @property
+    def workers(self) -> Workers:
+        return LocalWorkers()
+
     def pipe(self, function: Callable[[Iterable[Any]], Iterable[Any]]) -> LocalPanel:
         return LocalPanel(lambda: function(self.read()))
 
-    def reduce(self, kernel: Callable[[Iterable[Any]], R], merge: Callable[[list[R]], R]) -> R:
+    def reduce(
+        self,
+        kernel: Callable[[Iterable[Any]], R],
+        merge: Callable[[list[R]], R],
+        most_parts: int | None = None,
+    ) -> R:
         return merge([kernel(self.read())])
-
-    def map(self, function: Callable[[Sequence[A]], list[R]], items: Sequence[A]) -> list[R]:
-        """Slow work is shared among this machine's cores, once it proves worth their start."""
-        started, results = time.monotonic(), function(items[:FIRST_ITEMS])
-        seconds, rest = time.monotonic() - started, items[FIRST_ITEMS:]
-        if seconds * len(rest) / FIRST_ITEMS <= PARALLEL_SECONDS:
-            return results + function(rest)
-        from joblib import Parallel, cpu_count, delayed
-
-        size = -(-len(rest) // cpu_count())
-        shares = (delayed(function)(rest[at : at + size]) for at in range(0, len(rest), size))
-        return results + [result for own in Parallel(cpu_count())(shares) for result in own]
 
 
 def collect(panel: Panel) -> list[Any]:

@@ -58,14 +58,19 @@ class Piece:
     @cached_property
     def fingerprints(self) -> np.ndarray:
         """A hash of each series' id and values."""
-        words = np.ascontiguousarray(self.clean.values).view(np.uint32)
-        salt = np.random.default_rng(0).integers(1 << 31, size=words.shape[1], dtype=np.uint32)
-        return (self.hashes | 1) * (np.einsum("nt,t->n", words, salt * 2 + 1) + np.uint64(1))
+        return fingerprints(self.hashes, self.clean.values)
 
     @cached_property
     def has_negatives(self) -> bool:
         values = self.clean.values
         return bool((values if self.sizes.all() else values[self.sizes > 0]).min(initial=0) < 0)
+
+
+def fingerprints(hashes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """A hash of each series, from the `hashes` of their ids and their values, (series, T)."""
+    words = np.ascontiguousarray(values).view(np.uint32)
+    salt = np.random.default_rng(0).integers(1 << 31, size=words.shape[1], dtype=np.uint32)
+    return (hashes | 1) * (np.einsum("nt,t->n", words, salt * 2 + 1) + np.uint64(1))
 
 
 def normalised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

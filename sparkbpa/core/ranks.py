@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
@@ -38,6 +38,8 @@ class RankRequest:
     series: WorkingSet  # the proposals' series, whose near-copies do not compete with them
     p: int = 0  # if it is given, the ranks of very weak proposals may be estimated
 
+    most_series = 0  # the answer is a count
+
     @property
     def weak_t(self) -> float:
         """The t statistic below which a proposal's rank is estimated from a sample of the series.
@@ -56,6 +58,9 @@ class RankRequest:
 
     def merge(self, parts: list[np.ndarray]) -> np.ndarray:
         return np.sum(parts, axis=0)
+
+    def series_in(self, answer: np.ndarray) -> Collection[str]:
+        return ()
 
 
 class Ranker:
@@ -85,10 +90,10 @@ class Ranker:
         self._waiting: list[tuple[SeriesBatch, np.ndarray]] = []
         self._sampled: list[SeriesBatch] = []
 
-    def add(self, piece: Piece) -> None:
+    def add(self, piece: Piece) -> Collection[str]:
         """Set aside the few series that need scoring, until they are enough for fast products."""
         if not len(piece.clean.ids):
-            return
+            return ()
         able = self._may_beat(piece)
         some = np.flatnonzero(able.any(axis=0))
         self._waiting.append((piece.clean.only(some), able[:, some]))
@@ -97,6 +102,7 @@ class Ranker:
         held = [*self._sampled, *(batch for batch, _ in self._waiting)]
         if sum(batch.values.size for batch in held) > BATCH_VALUES:
             self.result()
+        return ()
 
     def result(self) -> np.ndarray:
         """How many predictors beat each proposal: (halves, proposals)."""
@@ -210,31 +216,39 @@ class Ranker:
         return Scorer(ScanRequest(plain, own, keep=0))
 
 
-def ranks(
-    request: RankRequest, p: int, competitors: np.ndarray | SeriesBatch
-) -> dict[Predictor, np.ndarray]:
-    """Each proposal's rank among `p` predictors on each half.
+@dataclass(frozen=True)
+class Ranking:
+    """What is known of the proposals' ranks before a scan. Arrays are (halves, proposals)."""
 
-    `competitors` holds the scan's counts, or else the whole panel, cleaned. A rank is never better
-    than p times the proposal's p-value, since beating a handful of series proves little.
-    """
-    from scipy.special import betainc  # slow to import, and executors do without it
+    proposals: Sequence[Predictor]
+    p: int
+    beaten_by: np.ndarray  # how many of the predictors that are at hand
+    best_possible: np.ndarray  # p times the p-value, since beating a few series proves little
 
-    design, table = request.model.design, []
-    size = len(design.rows) * (2 + len(request.model.as_controls.controls))
-    step = max(1, WEIGHT_VALUES // size)
-    for at in range(0, len(request.halves), step):
-        part = replace(request, halves=request.halves[at : at + step])
-        counts = competitors[at : at + step] if isinstance(competitors, np.ndarray) else 0
-        if isinstance(competitors, SeriesBatch) or design.extras:
+    def ranks(self, beaten_in_scan: np.ndarray | int) -> dict[Predictor, np.ndarray]:
+        """Each proposal's rank on each half, given a scan's answer, or 0 if none was needed."""
+        ranks = np.maximum(1 + self.beaten_by + beaten_in_scan, self.best_possible)
+        return dict(zip(self.proposals, ranks.clip(1, self.p).astype(int).T, strict=True))
+
+
+def start_ranking(request: RankRequest, p: int, whole_panel: SeriesBatch | None) -> Ranking:
+    """Rank among the targets' lags and, if one process holds it, the whole cleaned panel."""
+    from scipy.special import betainc  # slow to import, and scans do without it
+
+    design = request.model.design
+    values_per_half = len(design.rows) * (2 + len(request.model.as_controls.controls))
+    step = max(1, WEIGHT_VALUES // values_per_half)
+    beaten_by = np.zeros((len(request.halves), len(request.proposals.predictors)), int)
+    p_values = np.empty(beaten_by.shape)
+    for first in range(0, len(request.halves), step):
+        halves = slice(first, first + step)
+        part = replace(request, halves=request.halves[halves])
+        if whole_panel or design.extras:
             ranker = Ranker(part)
-            for batch in in_pieces([competitors] if isinstance(competitors, SeriesBatch) else []):
+            for batch in in_pieces([whole_panel] if whole_panel else []):
                 ranker.add(Piece.of_clean(batch))
-            counts = counts + ranker.result() + ranker.count_extras()
-        scores, degrees = np.array(
-            [(half.scores, half.degrees) for half in part.prepared]
-        ).swapaxes(0, 1)
-        p_values = betainc(degrees.clip(1) / 2, 0.5, 1 - scores)  # by the t test
-        table.append(np.maximum(1 + counts, np.ceil(p * p_values)))
-    by_proposal = np.concatenate(table).clip(1, p).astype(int).T
-    return dict(zip(request.proposals.predictors, by_proposal, strict=True))
+            beaten_by[halves] = ranker.result() + ranker.count_extras()
+        scores = np.array([half.scores for half in part.prepared])
+        degrees = np.array([half.degrees for half in part.prepared])
+        p_values[halves] = betainc(degrees.clip(1) / 2, 0.5, 1 - scores)  # by the t test
+    return Ranking(list(request.proposals.predictors), p, beaten_by, np.ceil(p * p_values))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence, Set
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import NamedTuple
@@ -38,12 +38,10 @@ class ScanRequest:
     keep: int
     grouped: bool = False  # score a series by its root mean square over lags, not its largest
     precise: bool = False  # double precision, in which exact ties are seen as ties
-    held: Set[str] = frozenset()  # series whose values need not be sent back
-    expected: int = 0  # about how many series will be, where that may be many
 
     @property
-    def answer_values(self) -> int:
-        return max(self.expected, self.keep) * len(self.design.y)
+    def most_series(self) -> int:
+        return self.keep * len(self.fits)
 
     @classmethod
     def marginal(cls, design: Design, keep: int) -> ScanRequest:
@@ -55,6 +53,9 @@ class ScanRequest:
 
     def merge(self, parts: list[TopSeries]) -> TopSeries:
         return TopSeries.merged(parts)
+
+    def series_in(self, answer: TopSeries) -> list[str]:
+        return answer.ids()
 
 
 class Strongest:
@@ -68,24 +69,23 @@ class Strongest:
     def scorer(self) -> Scorer:
         return Scorer(self.request)
 
-    def add(self, piece: Piece, allowed: np.ndarray | None = None) -> None:
-        """Consider a piece's series, or those that a mask allows."""
-        request, batch = self.request, piece.clean
-        if not len(batch.ids):
-            return
-        if (
-            not request.precise
-            and (able := self.scorer.may_reach(piece, self.top.floor)) is not None
-        ):
+    def add(self, piece: Piece, allowed: np.ndarray | None = None) -> Collection[str]:
+        """Consider a piece's series, or those that a mask allows. Returns those that may lead."""
+        if not len(piece.clean.ids):
+            return ()
+        able = None if self.request.precise else self.scorer.may_reach(piece, self.top.floor)
+        if able is not None:
             allowed = able if allowed is None else allowed & able
         rows = ALL if allowed is None or allowed.all() else allowed
-        if len((batch := batch.only(rows)).ids):
-            filter = request.design.filter
-            if request.precise:
-                x = filtered(normalised(batch.values.astype(float))[0], filter)
-            else:
-                x = piece.filtered(filter, rows)
-            self.top.add(batch, self.scorer(batch.values, x), request.held)
+        batch = piece.clean.only(rows)
+        if not len(batch.ids):
+            return ()
+        filter = self.request.design.filter
+        if self.request.precise:
+            x = filtered(normalised(batch.values.astype(float))[0], filter)
+        else:
+            x = piece.filtered(filter, rows)
+        return self.top.add(batch.ids, self.scorer(batch.values, x))
 
     def result(self) -> TopSeries:
         return self.top.prune()

@@ -1,83 +1,128 @@
-"""Count the fits' votes."""
+"""From the fits' votes to a table of scores. The workers do the counting."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, field
+from __future__ import annotations
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from sparkbpa.core.clusters import cluster, exact_copies
-from sparkbpa.core.design import Design, Predictor, WorkingSet
+from sparkbpa.core.design import Design, Predictor
+from sparkbpa.core.series import Cleaning
+from sparkbpa.core.workers import LEVELS, VOTES, RawSeries
+
+CLUSTER_KEYS = ["leader", "lag", "upward"]
 
 
 @dataclass(frozen=True)
 class Votes:
-    """What each of one target's fits selected, ready to be counted."""
+    """What each of one target's fits selected."""
 
     design: Design
-    supports: Sequence[dict[Predictor, float]]  # pair by pair, group by group
+    cleaning: Cleaning
+    supports: Sequence[dict[Predictor, float]]  # pair by pair, and group by group within a pair
     groups: int
-    working_set: WorkingSet  # the chosen series, and any that tied with them
+    series_ids: Sequence[str]  # the chosen series, and any that tied with them
     clustered: bool
-    # Predictors to list even if no fit chose them, with their coefficients on all rows.
-    proposed: dict[Predictor, float] = field(default_factory=dict)
+    proposed: dict[Predictor, float]  # are listed without a vote too; with coefficients on all rows
 
 
-def _shares(chosen: np.ndarray, units: Sequence[Hashable], prefix: str) -> dict[str, np.ndarray]:
-    """For each predictor, the BPA and SBS of its unit. A fit votes once for a unit."""
-    numbers: dict[Hashable, int] = {}
-    owner = np.array([numbers.setdefault(unit, len(numbers)) for unit in units], dtype=int)
-    votes = np.zeros((len(numbers), *chosen.shape[1:]), dtype=bool)
-    predictor, pair, half = chosen.nonzero()
-    votes[owner[predictor], pair, half] = True
-    bpa, sbs = votes.mean(axis=(1, 2)), votes.all(axis=2).mean(axis=1)
-    return {f"{prefix}bpa": bpa[owner], f"{prefix}sbs": sbs[owner]}
+def list_predictors(votes: Votes, raw: RawSeries) -> pd.DataFrame:
+    """On a worker: a row for each predictor, with its aliases and its unit at each level.
 
-
-def count(votes: Votes) -> pd.DataFrame:
-    """A target's table of scores, with a row for each predictor that got a vote."""
-    predictors = sorted(set().union(*votes.supports, votes.proposed))
-    names, lags = [name for name, _ in predictors], [lag for _, lag in predictors]
-    place = {predictor: at for at, predictor in enumerate(predictors)}
-    shape = len(predictors), len(votes.supports)
-    coefs = np.zeros(shape)
-    for fit, support in enumerate(votes.supports):
-        coefs[[place[predictor] for predictor in support], fit] = list(support.values())
-    chosen = coefs.reshape(shape[0], shape[1] // votes.groups, votes.groups) != 0
-    n_votes, ups = np.count_nonzero(coefs, axis=1), (coefs > 0).sum(axis=1)
-    columns = _shares(chosen, predictors, "") | _shares(chosen, names, "series_")
-    voters = np.where(n_votes, n_votes, np.nan)
-    columns["sign_agreement"] = np.maximum(ups, n_votes - ups) / voters
-    on_all_rows = [votes.proposed.get(predictor, np.nan) for predictor in predictors]
-    columns["mean_coef"] = np.where(n_votes, coefs.sum(axis=1) / voters, on_all_rows)
-
-    ranked = (names[at] for at in np.argsort(-columns["series_bpa"], kind="stable"))
-    series = {name: votes.working_set[name] for name in ranked if name in votes.working_set}
-    tied = {name: values for name, values in votes.working_set.items() if name not in series}
-    copies = exact_copies(votes.design, series, tied)
-    keys = {"series_id": pd.Series(names, dtype=object), "lag": np.array(lags, dtype=int)}
-    aliases = pd.Series([copies.get(name, []) for name in names], dtype=object)
-    scores = pd.DataFrame({"target": votes.design.target} | keys | columns | {"aliases": aliases})
-    if votes.clustered:
-        return _with_clusters(scores, chosen, cluster(votes.design, series))
-    return scores.sort_values("bpa", ascending=False, kind="stable", ignore_index=True)
-
-
-def _with_clusters(
-    scores: pd.DataFrame, chosen: np.ndarray, leaders: dict[str, tuple[str, int]]
-) -> pd.DataFrame:
-    """A cluster is a group of near-copies at one lag that push the target the same way.
-
-    Clusters are numbered from the most stable.
+    A cluster is a group of near-copies at one lag that push the target the same way.
     """
-    members = [leaders.get(name, (name, 1)) for name in scores["series_id"]]
-    scores[["leader", "sign"]] = pd.DataFrame(members, columns=[0, 1])
-    scores["upward"] = scores["sign"] * scores["mean_coef"] >= 0
-    keys = ["leader", "lag", "upward"]
-    scores = scores.assign(**_shares(chosen, [*scores[keys].itertuples(index=False)], "cluster_"))
-    order = {"cluster_bpa": False} | dict.fromkeys(keys, True) | {"bpa": False, "series_id": True}
-    scores = scores.sort_values(list(order), ascending=list(order.values()), ignore_index=True)
-    clusters = scores.groupby(keys, sort=False)
+    predictors = sorted(set().union(*votes.supports, votes.proposed))
+    names = [name for name, _ in predictors]
+    series = votes.cleaning.named(votes.series_ids, raw)
+    n_fits = Counter(name for support in votes.supports for name in {name for name, _ in support})
+    ranked = sorted({*names} & {*series}, key=lambda name: (-n_fits[name], name))
+    chosen = {name: series[name] for name in ranked}
+    tied = {name: values for name, values in series.items() if name not in chosen}
+    copies = exact_copies(votes.design, chosen, tied)
+    leaders = cluster(votes.design, chosen) if votes.clustered else {}
+    members = [leaders.get(name, (name, 1)) for name in names]
+
+    totals: dict[Predictor, float] = defaultdict(float)
+    for support in votes.supports:
+        for predictor, coef in support.items():
+            totals[predictor] += coef
+    directions = votes.proposed | totals
+    table = pd.DataFrame(
+        {
+            "series_id": pd.Series(names, dtype=object),
+            "lag": np.array([lag for _, lag in predictors], int),
+            "aliases": pd.Series([copies.get(name, []) for name in names], dtype=object),
+            "leader": pd.Series([leader for leader, _ in members], dtype=object),
+            "sign": np.array([sign for _, sign in members], int),
+        }
+    )
+    table["upward"] = table["sign"] * np.array([directions[key] for key in predictors]) >= 0
+    return table.assign(
+        predictor=table.index,
+        series=table.groupby("series_id").ngroup(),
+        cluster=table.groupby(CLUSTER_KEYS).ngroup(),
+    )
+
+
+def vote_rows(target: int, votes: Votes, predictors: pd.DataFrame) -> pa.Table:
+    """One target's rows of VOTES, given the table that `list_predictors` made."""
+    place = {key: row for row, key in enumerate(predictors_in(predictors))}
+    rows = [place[key] for support in votes.supports for key in support]
+    fits = np.repeat(np.arange(len(votes.supports)), [len(each) for each in votes.supports])
+    columns = {
+        "target": np.full(len(fits), target),
+        "pair": fits // votes.groups,
+        "half": fits % votes.groups,
+        "coef": [coef for support in votes.supports for coef in support.values()],
+        **{level: predictors[level].to_numpy(int)[rows] for level in LEVELS},
+    }
+    return pa.table(columns, VOTES)
+
+
+def score_table(votes: Votes, predictors: pd.DataFrame, counts: pd.DataFrame) -> pd.DataFrame:
+    """A target's scores, from its `predictors` and the workers' `counts` of its votes."""
+
+    def counted(level: str) -> pd.DataFrame:
+        units = counts[counts["level"] == level].set_index("unit").drop(columns="level")
+        return units.reindex(predictors[level], fill_value=0).reset_index(drop=True).astype(float)
+
+    def shares(level: str, prefix: str) -> dict[str, pd.Series]:
+        n_fits = len(votes.supports)
+        units = counted(level)
+        return {
+            f"{prefix}bpa": units["fits"] / n_fits,
+            f"{prefix}sbs": units["pairs"] / (n_fits // votes.groups),
+        }
+
+    single = counted("predictor")
+    voters = single["fits"].where(single["fits"] > 0)
+    majority = np.maximum(single["positive"], single["fits"] - single["positive"])
+    on_all_rows = [votes.proposed.get(key, np.nan) for key in predictors_in(predictors)]
+    scores = predictors[["series_id", "lag"]].assign(
+        **shares("predictor", ""),
+        **shares("series", "series_"),
+        sign_agreement=majority / voters,
+        mean_coef=np.where(voters.notna(), single["coef"] / voters, on_all_rows),
+        aliases=predictors["aliases"],
+    )
+    scores.insert(0, "target", votes.design.target)
+    if not votes.clustered:
+        return scores.sort_values("bpa", ascending=False, kind="stable", ignore_index=True)
+    scores = scores.join(predictors[["leader", "sign", "upward"]])
+    return _with_clusters(scores.assign(**shares("cluster", "cluster_")))
+
+
+def _with_clusters(scores: pd.DataFrame) -> pd.DataFrame:
+    """Number the clusters from the most stable, and weigh their members."""
+    ascending = {"cluster_bpa": False, **dict.fromkeys(CLUSTER_KEYS, True)}
+    ascending |= {"bpa": False, "series_id": True}
+    scores = scores.sort_values([*ascending], ascending=[*ascending.values()], ignore_index=True)
+    clusters = scores.groupby(CLUSTER_KEYS, sort=False)
     direction = scores["sign"] * clusters["sign"].transform("first")
     share = scores["bpa"] / clusters["bpa"].transform("sum")
     return scores.assign(

@@ -1,6 +1,6 @@
 """From series as read to series as used: transform, fill, filter, standardise."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -62,6 +62,13 @@ class Cleaning:
         steps = slice(self.skipped, self.skipped + self.usable[-1] + 1)
         batch = SeriesBatch(batch.ids, batch.values[:, steps])
         return batch.only(~pd.Index(batch.ids).isin(self.excluded)) if self.excluded else batch
+
+    def named(self, ids: Sequence[str], raw: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The cleaned values of some usable series, in the order of their `ids`."""
+        if not ids:
+            return {}
+        clean, _ = self(SeriesBatch.of({name: raw[name] for name in ids}))
+        return dict(zip(clean.ids, clean.values, strict=True))
 
     def __call__(
         self, batch: SeriesBatch, by_transform: dict[str, np.ndarray] | None = None

@@ -1,34 +1,59 @@
-"""Run the base selector on working sets, on the driver or on executors."""
+"""The base selector on working sets. Each fit is a typed row, which a worker turns into another."""
 
-from collections.abc import Sequence
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from statistics import NormalDist
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
+import pyarrow as pa
 
 from sparkbpa.core.design import Design, Predictor, Problem, WorkingSet
 from sparkbpa.core.paths import LassoPath
 from sparkbpa.core.selectors import Custom, Selected, SelectionSize, Selector, grid
-from sparkbpa.core.series import rms
+from sparkbpa.core.series import Cleaning, rms
+from sparkbpa.core.workers import RawSeries, Row
 
 # What is known of a working set. rough: it is a first guess. screened: it may lack series that
 # violate the KKT condition. whole: it lacks none.
-Stage = Literal["rough", "screened", "whole"]
+Coverage = Literal["rough", "screened", "whole"]
 RELEVANT = 0.97  # a series with a gradient above this share of lambda may tie with the support
 
+_SUPPORT = pa.list_(pa.struct({"series_id": pa.string(), "lag": pa.int32(), "coef": pa.float64()}))
+FITS = pa.schema(
+    {
+        "target": pa.int32(),  # its place among the job's targets
+        "rows": pa.list_(pa.int32()),
+        "series_ids": pa.list_(pa.string()),  # the working set, in order
+        "coverage": pa.string(),
+        "q": pa.int64(),
+        "p": pa.int64(),
+        "lam": pa.float64(),  # a shared lambda, or null
+        "refine": pa.bool_(),
+        "guess": _SUPPORT,
+    }
+)
+SOLUTIONS = pa.schema(
+    {
+        "lam": pa.float64(),
+        "support": _SUPPORT,
+        "residuals": pa.list_(pa.struct({"values": pa.binary(), "lam": pa.float64()})),
+        "relevant": pa.list_(pa.string()),
+    }
+)
 
-@dataclass(frozen=True)
-class Task:
-    """All that it takes to solve one fit."""
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """What all the fits of one target share."""
 
     design: Design
-    rows: np.ndarray
-    working_set: WorkingSet  # the working set, ordered by id
+    cleaning: Cleaning
     selector: Selector
-    size: SelectionSize
-    stage: Stage
 
 
 @dataclass(frozen=True)
@@ -40,37 +65,98 @@ class Solution:
     residuals_to_check: list[tuple[np.ndarray, float]]  # (r, lambda): |z'r| / n <= lambda
     relevant: frozenset[str]  # the series worth keeping in the working set
 
+    @classmethod
+    def of(cls, row: Row) -> Solution:
+        """From a row of SOLUTIONS."""
+        lam = np.nan if row["lam"] is None else row["lam"]
+        residuals = [(np.frombuffer(each["values"]), each["lam"]) for each in row["residuals"]]
+        return cls(lam, _as_mapping(row["support"]), residuals, frozenset(row["relevant"]))
 
-def solve(tasks: Sequence[Task]) -> list[Solution]:
-    """Solve the tasks in order. Neighbours with one working set may share their cross-products."""
-    solutions: list[Solution] = []
-    for _, group in groupby(tasks, key=lambda task: (id(task.design), id(task.working_set))):
-        alike = list(group)
-        design, working_set = alike[0].design, alike[0].working_set
-        fits = [task.rows for task in alike]
-        one_by_one = (design.problem(working_set, rows) for rows in fits)
-        problems = design.problems(working_set, fits) if _tall(alike[0]) else one_by_one
-        solutions += map(_solution, alike, problems)
+
+def fit_row(
+    target: int, rows: np.ndarray, ids: Sequence[str], coverage: Coverage, size: SelectionSize
+) -> Row:
+    """A row of FITS."""
+    return {
+        "target": target,
+        "rows": rows.astype(np.int32),
+        "series_ids": ids,
+        "coverage": coverage,
+        "q": size.q,
+        "p": size.p,
+        "lam": size.lam,
+        "refine": size.refine,
+        "guess": _as_entries(size.guess or {}),
+    }
+
+
+def solve_rows(targets: Sequence[Target], fits: pd.DataFrame, raw: RawSeries) -> list[Row]:
+    """On a worker: a row of SOLUTIONS for each row of FITS."""
+    solutions: list[Row] = []
+    for number, group in groupby(fits.itertuples(), key=lambda fit: fit.target):
+        target = targets[number]
+        fits_of_target = list(group)
+        ids = sorted(set().union(*(fit.series_ids for fit in fits_of_target)))
+        series = target.cleaning.named(ids, raw)
+        for names, alike in groupby(fits_of_target, key=lambda fit: tuple(fit.series_ids)):
+            solutions += _solve_alike(target, list(alike), {name: series[name] for name in names})
     return solutions
 
 
-def _tall(task: Task) -> bool:
-    needs_data = task.stage != "whole" or isinstance(task.selector, Custom)
-    return not needs_data and len(task.rows) > 10 * len(task.design.predictors(task.working_set))
+def first_stage(selector: Selector) -> Selector:
+    """A selector with two stages is certified through its first, and runs whole once at the end."""
+    return getattr(selector, "screen", selector)
 
 
-def _solution(task: Task, problem: Problem) -> Solution:
-    selected = (_rough if task.stage == "rough" else task.selector)(problem, task.size)
+def _solve_alike(target: Target, fits: Sequence[Any], working_set: WorkingSet) -> Iterator[Row]:
+    """Fits with one working set. If they are tall, they share their cross-products."""
+    design = target.design
+    rows = [fit.rows.astype(int) for fit in fits]
+    needs_data = fits[0].coverage != "whole" or isinstance(target.selector, Custom)
+    is_tall = len(rows[0]) > 10 * len(design.predictors(working_set))
+    if is_tall and not needs_data:
+        problems = design.problems(working_set, rows)
+    else:
+        problems = (design.problem(working_set, each) for each in rows)
+    for fit, problem in zip(fits, problems, strict=True):
+        lam = None if np.isnan(fit.lam) else fit.lam
+        size = SelectionSize(fit.q, fit.p, lam, fit.refine, _as_mapping(fit.guess))
+        selectors = {
+            "rough": _rough,
+            "screened": first_stage(target.selector),
+            "whole": target.selector,
+        }
+        yield _solution_row(problem, selectors[fit.coverage](problem, size), fit.coverage)
+
+
+def _solution_row(problem: Problem, selected: Selected, coverage: Coverage) -> Row:
     # The strongest predictor fixes the grid; those tied with the support may be its copies.
     relevant = np.abs(problem.corr) == np.abs(problem.corr).max(initial=0)
     for coef, lam in selected.solutions_to_check:
         relevant |= (coef != 0) | (np.abs(problem.gradient(coef)) > RELEVANT * lam)
-    to_check = [] if task.stage == "whole" else selected.solutions_to_check
-    names, chosen = problem.predictors, selected.coef != 0
-    support = {names[j]: float(selected.coef[j]) for j in np.flatnonzero(chosen)}
-    residuals = [(problem.residual(coef), lam) for coef, lam in to_check]
-    kept = frozenset(names[j][0] for j in np.flatnonzero(relevant | chosen))
-    return Solution(float(selected.lam), support, residuals, kept)
+    chosen = selected.coef != 0
+    support = {problem.predictors[j]: selected.coef[j] for j in np.flatnonzero(chosen)}
+    to_check = [] if coverage == "whole" else selected.solutions_to_check
+    return {
+        "lam": float(selected.lam),
+        "support": _as_entries(support),
+        "residuals": [
+            {"values": problem.residual(coef).tobytes(), "lam": float(lam)}
+            for coef, lam in to_check
+        ],
+        "relevant": sorted({problem.predictors[j][0] for j in np.flatnonzero(relevant | chosen)}),
+    }
+
+
+def _as_entries(support: Mapping[Predictor, float]) -> list[Row]:
+    return [
+        {"series_id": name, "lag": lag, "coef": float(coef)}
+        for (name, lag), coef in support.items()
+    ]
+
+
+def _as_mapping(entries: Iterable[Row]) -> dict[Predictor, float]:
+    return {(entry["series_id"], int(entry["lag"])): entry["coef"] for entry in entries}
 
 
 def _rough(problem: Problem, size: SelectionSize) -> Selected:

@@ -20,7 +20,7 @@ REFITS = 3  # of the filter
 
 def critical_t(degrees: np.ndarray | int, level: float) -> np.ndarray:
     """The size that a t statistic exceeds with probability `level`."""
-    from scipy.special import stdtrit  # slow to import, and executors do without it
+    from scipy.special import stdtrit  # slow to import, and scans do without it
 
     return -stdtrit(degrees, min(level, 1) / 2)
 

@@ -2,11 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Container
-
 import numpy as np
-
-from sparkbpa.core.panel import SeriesBatch
 
 
 class TopSeries:
@@ -15,25 +11,21 @@ class TopSeries:
     def __init__(self, keep: int, floor: np.ndarray) -> None:
         self.keep = keep
         self.floor = np.maximum(floor, 1e-30, dtype=float)  # no series dropped so far scored above
-        self.values: dict[str, np.ndarray] = {}
         self._entries = [(np.empty(0, object), np.empty(0, int), np.empty(0))]  # id, column, score
         self._waiting = 0
 
-    def add(self, batch: SeriesBatch, scores: np.ndarray, held: Container[str] = ()) -> None:
-        """`scores` is (series, columns). The caller has the values of the `held` series already."""
+    def add(self, ids: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """Consider `scores`, which are (series, columns). Returns the ids that may lead."""
         rows, columns = np.nonzero(scores >= self.floor)
         if len(rows) > 2 * self.keep * len(self.floor):
             self.floor = np.maximum(self.floor, np.partition(scores, -self.keep, 0)[-self.keep])
             rows, columns = np.nonzero(scores >= self.floor)
-        if not len(rows):
-            return
-        self._entries.append((batch.ids[rows], columns, scores[rows, columns]))
-        for row in np.unique(rows).tolist():
-            if batch.ids[row] not in held:
-                self.values[batch.ids[row]] = batch.values[row].copy()
+        if len(rows):
+            self._entries.append((ids[rows], columns, scores[rows, columns]))
         self._waiting += len(rows)
         if self._waiting > self.keep * len(self.floor):
             self.prune()
+        return ids[np.unique(rows)]
 
     @staticmethod
     def merged(parts: list[TopSeries]) -> TopSeries:
@@ -41,7 +33,6 @@ class TopSeries:
         for other in others:
             total.floor = np.maximum(total.floor, other.floor)
             total._entries += other._entries
-            total.values |= other.values
         return total.prune()
 
     def prune(self) -> TopSeries:
@@ -59,7 +50,6 @@ class TopSeries:
             tied = own.start + np.flatnonzero(scores[own] == self.floor[column])
             leads[tied[np.argsort(ids[tied])[-excess[column] :]]] = False
         self._entries, self._waiting = [(ids[leads], columns[leads], scores[leads])], 0
-        self.values = {name: self.values[name] for name in ids[leads] if name in self.values}
         return self
 
     def scores(self, column: int) -> dict[str, float]:
@@ -68,6 +58,7 @@ class TopSeries:
         own = slice(*np.searchsorted(columns, [column, column + 1]))
         return dict(zip(ids[own], scores[own].tolist(), strict=True))
 
-    def series(self) -> dict[str, np.ndarray]:
-        """After `prune`, the top series of all the columns, ordered by id."""
-        return dict(sorted(self.values.items()))
+    def ids(self) -> list[str]:
+        """After `prune`, the top series of all the columns, in order."""
+        ((ids, _, _),) = self._entries
+        return sorted(set(ids))

@@ -100,7 +100,7 @@ def read(
         window,
         targets.reindex(steps).reset_index(drop=True),
         controls.drop(columns=[*targets], errors="ignore").reindex(steps).reset_index(drop=True),
-        prepared(panel),
+        panel=prepared(panel),
         may_hold_copies=not sources[0].is_cheap_to_scan,
         left_out=notes.left_out,
         warnings=tuple(notes.warnings),

@@ -2,17 +2,17 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
+from typing import TypeVar
 
 import numpy as np
 
 from sparkbpa.core.design import WorkingSet
 from sparkbpa.core.dynamics import calendar_periods
-from sparkbpa.core.panel import R, fetch
+from sparkbpa.core.panel import Panel, R, fetch
 from sparkbpa.core.series import TRANSFORMS
-from sparkbpa.core.sharing import AT_ONCE, Steps, carry_out, together
 from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.names import listing
@@ -28,14 +28,17 @@ from sparkbpa.nowcasting.tables import Tables
 from sparkbpa.nowcasting.timeline import WARM_UP, Calendar, Timeline, warm_up_steps
 from sparkbpa.records import Run, Season
 from sparkbpa.releases import Releases
+from sparkbpa.selecting import algorithm
 from sparkbpa.selecting.plan import Plan
 from sparkbpa.selecting.regression import choose_transform, known_series, plain_design
-from sparkbpa.selecting.run import Selection
 from sparkbpa.selecting.settings import FOR_NOWCAST, Method, Threshold
 from sparkbpa.selecting.threshold import with_threshold
 from sparkbpa.separate import stacked
+from sparkbpa.stages import stage
 
 log = logging.getLogger("sparkbpa")
+
+Work = TypeVar("Work")
 
 
 def nowcast(
@@ -43,11 +46,27 @@ def nowcast(
 ) -> list[Run]:
     """A run for each of some datasets that have one panel. All their searches share its scans."""
     by_part = [[*_each_horizon(data, method, options, stored)] for data in parts]
-    everyone, panel = [*chain(*by_part)], parts[0].panel
-    at_once = max(1, AT_ONCE // max(len(own.stops) for own in everyone))
-    wanted = carry_out(panel, together((own.search() for own in everyone), at_once))
-    fetched = fetch(panel, sorted(set().union(*wanted)))
+    everyone = list(chain(*by_part))
+    plans = [each.plans() for each in everyone]
+    for each, selections in zip(everyone, _by_panel(algorithm.select, plans), strict=True):
+        each.take_selections(selections)
+    searches = [each.searches() for each in everyone]
+    for each, lists in zip(everyone, _by_panel(shortlists.find, searches), strict=True):
+        each.take_shortlists(lists)
+    with stage("Fetching the series for the nowcast"):
+        fetched = fetch(parts[0].panel, sorted(set().union(*(each.wanted for each in everyone))))
     return [_as_one(horizons, fetched, options) for horizons in by_part]
+
+
+def _by_panel(
+    do: Callable[[Panel, list[Work]], list[R]], lists: Sequence[Sequence[tuple[Panel, Work]]]
+) -> list[list[R]]:
+    """Do all the work on each panel together. An earlier vintage is another panel."""
+    pairs = list(chain(*lists))
+    results = {}
+    for panel in {id(panel): panel for panel, _ in pairs}.values():
+        results[id(panel)] = iter(do(panel, [work for other, work in pairs if other is panel]))
+    return [[next(results[id(panel)]) for panel, _ in each] for each in lists]
 
 
 def _each_horizon(
@@ -101,9 +120,21 @@ class Nowcast:
         self.stops = [self.stop, *(range(self.stop + every, known + 1, every) if every else ())]
         known_series(data, str(self.method.transform), len(data.times))  # or refuse the transform
 
-    def search(self) -> Steps[set[str]]:
-        """Make the selections and shortlists. Returns every candidate that some model will use."""
-        self.selections = yield from self._select()
+    def plans(self) -> list[tuple[Panel, Plan]]:
+        """The selections to make, each among the candidates as they were known at the time."""
+        if self.stored:
+            return []
+        known = [self._known_at(stop) for stop in self.stops]
+        return [
+            (data.panel, self._plan(data, stop))
+            for data, stop in zip(known, self.stops, strict=True)
+        ]
+
+    def take_selections(self, runs: Sequence[Run]) -> None:
+        """Keep the outcome of each of the `plans`, by the number of steps that it saw."""
+        if self.stored:  # it may have been stored without the evidence for each predictor
+            runs = [Run(self.stored.record, with_threshold(self.stored, Threshold()).tables)]
+        self.selections = dict(zip(self.stops, runs, strict=True))
         first, data = self.selections[self.stop], self.training
         seasons = [season for own in first.record.targets.values() for season in own.season]
         calibration = int(warm_up_steps(data.observed(), self.stop).min(initial=self.stop))
@@ -112,21 +143,31 @@ class Nowcast:
         self.setting = Setting(
             calibration, self.options.first_lag, self._period(seasons), witnesses
         )
-        lists = {}
-        if self.options.model == "robust" and self.method.preset != "paper":
-            lists["weak"] = shortlists.for_weak_terms(data, first, self.method, self.setting)
+
+    def searches(self) -> list[tuple[Panel, shortlists.Search]]:
+        """The shortlists to find: one for any weak terms, and then one for any baselines."""
+        first, data = self.selections[self.stop], self.training
+        searches = []
+        if self._has_weak_terms:
+            searches.append(shortlists.for_weak_terms(data, first, self.method, self.setting))
         if self.options.baselines:
-            lists["rivals"] = shortlists.for_baselines(self._plan(self.stop), first)
-        found = dict(zip(lists, (yield from self._on(data, together(lists.values()))), strict=True))
-        self.weak = found.get("weak", {target: [] for target in self.targets})
-        self.rivals = found.get("rivals", {})
+            searches.append(shortlists.for_baselines(data, self._plan(data, self.stop), first))
+        return [(data.panel, search) for search in searches]
+
+    def take_shortlists(self, lists: Sequence[shortlists.Lists]) -> None:
+        """Keep what the `searches` found. `wanted` then names every candidate that models use."""
+        self.weak = lists[0] if self._has_weak_terms else {target: [] for target in self.targets}
+        self.rivals = lists[-1] if self.options.baselines else {}
         promising = [models.promising(run)["series_id"] for run in self.selections.values()]
         self.wanted = set().union(*promising, *self.weak.values(), *self.rivals.values())
         self.wanted -= self.calendar.series.keys()
-        return self.wanted
+
+    @property
+    def _has_weak_terms(self) -> bool:
+        return self.options.model == "robust" and self.method.preset != "paper"
 
     def estimate(self, fetched: WorkingSet, stop: int) -> Run:
-        """After `search`, estimate the steps before `stop` from the series that it asked for."""
+        """Estimate the steps before `stop`, from the `wanted` series."""
         self.timeline = self._timeline(fetched)
         for target in self.targets:
             log.info("Nowcasting %s", target)
@@ -159,25 +200,14 @@ class Nowcast:
             raise InputError("--distrust leaves no value of the target. Lower it.")
         return int(usable[max(0, int(self.options.train * len(usable)) - 1)]) + 1
 
-    def _plan(self, stop: int) -> Plan:
-        lag = self.options.first_lag
-        data = self.training if stop == self.stop else self.calendar.known_for(stop + lag - 1)
-        return Plan(data, self.asked, stop, lag, FOR_NOWCAST, self.stop)
+    def _known_at(self, stop: int) -> Dataset:
+        """The data of a selection on the steps before `stop`."""
+        if stop == self.stop:
+            return self.training
+        return self.calendar.known_for(stop + self.options.first_lag - 1)
 
-    def _on(self, data: Dataset, computation: Steps[R]) -> Steps[R]:
-        """An earlier vintage of the candidates is another panel, and takes scans of its own."""
-        if data.panel is not self.data.panel:
-            return carry_out(data.panel, computation)
-        return (yield from computation)
-
-    def _select(self) -> Steps[dict[int, Run]]:
-        """Each selection, by the number of steps that it saw."""
-        if self.stored:  # it may have been stored without the evidence for each predictor
-            with_evidence = with_threshold(self.stored, Threshold()).tables
-            return {self.stop: Run(self.stored.record, with_evidence)}
-        plans = map(self._plan, self.stops)
-        runs = yield from together(self._on(plan.data, Selection(plan).steps()) for plan in plans)
-        return dict(zip(self.stops, runs, strict=True))
+    def _plan(self, data: Dataset, stop: int) -> Plan:
+        return Plan(data, self.asked, stop, self.options.first_lag, FOR_NOWCAST, self.stop)
 
     def _timeline(self, fetched: WorkingSet) -> Timeline:
         found = self.data.releases(sorted(self.wanted), fetched)

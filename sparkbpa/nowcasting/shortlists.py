@@ -1,21 +1,21 @@
-"""The candidates that models consider beside the selected ones, each list from one scan."""
+"""The candidates that models consider beside the selected ones. One scan finds all the lists."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from sparkbpa.core.candidates import Candidates, Question
 from sparkbpa.core.design import Design
-from sparkbpa.core.panel import collect
+from sparkbpa.core.panel import Panel, collect
 from sparkbpa.core.scan import ScanRequest
-from sparkbpa.core.series import Cleaning
-from sparkbpa.core.sharing import Steps, ask
 from sparkbpa.dataset import Dataset
 from sparkbpa.nowcasting.history import History, Setting
 from sparkbpa.records import Run
 from sparkbpa.selecting.plan import Plan
 from sparkbpa.selecting.regression import MIN_ROWS, known_series
 from sparkbpa.selecting.settings import Method
+from sparkbpa.stages import stage
 
 FOR_BASELINES = 200
 FOR_WEAK_TERMS = 150
@@ -23,45 +23,72 @@ FOR_WEAK_TERMS = 150
 Lists = dict[str, list[str]]  # for each target
 
 
-def for_baselines(plan: Plan, selection: Run) -> Steps[Lists]:
+@dataclass(frozen=True)
+class Search:
+    """How to find a shortlist for each of some targets."""
+
+    data: Dataset
+    questions: dict[str, Question]  # a target without one gets an empty list
+    copies: frozenset[str]  # of a target, which no list may hold
+    may_take_all: bool = False  # if the panel proves to have no more than FOR_WEAK_TERMS series
+
+
+def for_baselines(data: Dataset, plan: Plan, selection: Run) -> Search:
     """The series most correlated with the target on the training span."""
-    designs = [own.design for own in plan.for_fits]
-    plain = [Design(own.target, own.y, own.controls[:0], own.lags) for own in designs]
-    cleaning = replace(plan.cleaning, excluded=_copies(selection))
-    return (yield from _strongest(cleaning, plain, FOR_BASELINES))
+    copies = _copies(selection)
+    cleaning = replace(plan.cleaning, excluded=copies)
+    questions = {}
+    for regression in plan.for_fits:
+        design = regression.design
+        plain = Design(design.target, design.y, design.controls[:0], design.lags)
+        questions[design.target] = Question(cleaning, ScanRequest.marginal(plain, FOR_BASELINES))
+    return Search(data, questions, copies)
 
 
-def for_weak_terms(data: Dataset, selection: Run, method: Method, setting: Setting) -> Steps[Lists]:
+def for_weak_terms(data: Dataset, selection: Run, method: Method, setting: Setting) -> Search:
     """All of a few series, or else those whose changes go best with the target's surprises.
 
     Only steps before the warm-up count, so that its errors show what such a choice is worth.
     """
-    copies, targets = _copies(selection), [*map(str, data.targets)]
-    if selection.record.n_series <= FOR_WEAK_TERMS:
-        ids = collect(data.panel.pipe(lambda batches: (batch.ids for batch in batches)))
-        if len(names := set().union(*ids) - copies) <= FOR_WEAK_TERMS:
-            return dict.fromkeys(targets, sorted(names))
+    copies = _copies(selection)
+    transform = str(method.transform)
     usable = data.observed(setting.calibration)
-    if len(usable) < 2 * MIN_ROWS + max(method.lags):
-        return {target: [] for target in targets}
-    history = History(
-        known_series(data, str(method.transform), int(usable[-1]) + 1),
-        replace(setting, witnesses=()),
-    )
-    # The filter takes differences, of the candidates and so of these running sums.
-    sums = {name: np.cumsum(history.view(name, "surprise")) for name in targets}
-    designs = [
-        Design(n, y, np.empty((0, len(y))), method.lags, filter=(1.0,)) for n, y in sums.items()
-    ]
-    cleaning = replace(data.cleaning(str(method.transform), setting.calibration), excluded=copies)
-    return (yield from _strongest(cleaning, designs, FOR_WEAK_TERMS))
+    questions = {}
+    if len(usable) >= 2 * MIN_ROWS + max(method.lags):
+        series = known_series(data, transform, int(usable[-1]) + 1)
+        history = History(series, replace(setting, witnesses=()))
+        cleaning = replace(data.cleaning(transform, setting.calibration), excluded=copies)
+        for target in map(str, data.targets):
+            # The filter takes differences, of the candidates and so of this running sum.
+            y = np.cumsum(history.view(target, "surprise"))
+            design = Design(target, y, np.empty((0, len(y))), method.lags, filter=(1.0,))
+            questions[target] = Question(cleaning, ScanRequest.marginal(design, FOR_WEAK_TERMS))
+    return Search(data, questions, copies, selection.record.n_series <= FOR_WEAK_TERMS)
+
+
+def find(panel: Panel, searches: Sequence[Search]) -> list[Lists]:
+    """Carry out some searches among the same candidates."""
+    all_ids = _all_ids(panel) if any(search.may_take_all for search in searches) else set()
+    found: list[Lists] = []
+    questions: dict[tuple[int, str], Question] = {}
+    for number, search in enumerate(searches):
+        names = sorted(all_ids - search.copies)
+        takes_all = search.may_take_all and len(names) <= FOR_WEAK_TERMS
+        found.append({str(target): names if takes_all else [] for target in search.data.targets})
+        if not takes_all:
+            questions |= {(number, name): each for name, each in search.questions.items()}
+    candidates = Candidates(panel, searches[0].data.n_panel_steps)
+    answers = candidates.scan("shortlisting series for the nowcast", list(questions.values()))
+    for (number, target), top in zip(questions, answers, strict=True):
+        found[number][target] = top.ids()
+    return found
+
+
+def _all_ids(panel: Panel) -> set[str]:
+    with stage("Listing the series"):
+        return set().union(*collect(panel.pipe(lambda batches: (batch.ids for batch in batches))))
 
 
 def _copies(selection: Run) -> frozenset[str]:
     left_out = selection.tables.left_out
     return frozenset(left_out["series_id"][left_out["reason"].str.contains("copy")])
-
-
-def _strongest(cleaning: Cleaning, designs: Sequence[Design], count: int) -> Steps[Lists]:
-    answers = yield from ask(cleaning, [ScanRequest.marginal(design, count) for design in designs])
-    return {own.target: list(top.series()) for own, top in zip(designs, answers, strict=True)}

@@ -1,15 +1,16 @@
 """What is settled before any fit: the transform, the target's own lags and each regression."""
 
+from __future__ import annotations
+
+from copy import copy
 from dataclasses import replace
 
-import numpy as np
-
-from sparkbpa.core.design import WorkingSet
-from sparkbpa.core.dynamics import calendar_periods, with_controls
+from sparkbpa.core.design import Design, WorkingSet
+from sparkbpa.core.dynamics import calendar_periods
 from sparkbpa.core.first_scan import FirstScan
 from sparkbpa.core.proposals import own_lags_that_matter
 from sparkbpa.core.stepwise import best_model
-from sparkbpa.dataset import Dataset
+from sparkbpa.dataset import TargetData
 from sparkbpa.errors import Notes
 from sparkbpa.selecting.regression import (
     Regression,
@@ -19,8 +20,6 @@ from sparkbpa.selecting.regression import (
     regression,
 )
 from sparkbpa.selecting.settings import FOR_SELECT, Method, ThresholdDefaults, TransformName
-from sparkbpa.selecting.sizes import null_shifts
-from sparkbpa.selecting.target import TargetRun
 
 
 class Plan:
@@ -32,14 +31,17 @@ class Plan:
 
     def __init__(
         self,
-        data: Dataset,
+        data: TargetData,
         asked: Method,
         stop: int | None = None,
         first_lag: int = 1,
         defaults: ThresholdDefaults = FOR_SELECT,
         first_stop: int | None = None,
     ) -> None:
-        self.data, self.asked, self.first_lag, self.defaults = data, asked, first_lag, defaults
+        self.data = data.without_candidates()  # a plan travels to the workers
+        self.asked = asked
+        self.first_lag = first_lag
+        self.defaults = defaults
         self.targets = [str(name) for name in data.targets]
         self.periods = asked.period or calendar_periods(data.steps_per_year)
         stop = int(data.observed(stop).max(initial=-1)) + 1
@@ -57,24 +59,34 @@ class Plan:
         if self.defaults.for_nowcast:
             season = self.asked.season or ("auto" if method.period else "off")
             self.method = replace(method, season=season, trend=self.asked.trend or "off")
-        self.for_fits = [self._regression(n, self.series, self.method) for n in self.targets]
+        self.for_fits = [self.regression(n, self.series, self.method) for n in self.targets]
         self.for_confirmation = self.for_fits
         if method.confirm and method != self.method:
-            self.for_confirmation = [self._regression(n, self.series, method) for n in self.targets]
+            self.for_confirmation = [self.regression(n, self.series, method) for n in self.targets]
 
-    def add_own_lags(self, strongest: WorkingSet, p: int, notes: Notes) -> None:
-        """Plan again with the target's own lags, if the options leave them open and they matter."""
-        asked, method = self.asked, self.confirming_method
-        if not asked.automatic or asked.target_lags is not None or len(self.targets) > 1:
-            return
+    @property
+    def options(self) -> list[Design]:
+        """Each target's regression for the fits, under each of its filters."""
+        return [design for regression in self.for_fits for design in regression.options]
+
+    def with_own_lags(self, strongest: WorkingSet, p: int, notes: Notes) -> Plan:
+        """The plan with the target's own lags, if the options leave them open and they matter."""
+        method = self.confirming_method
+        if not self.asked.automatic or self.asked.target_lags is not None or len(self.targets) > 1:
+            return self
         if method.prewhiten != "auto" or method.difference or method.penalize_target_lags:
-            return
+            return self
         model = best_model(self.for_confirmation[0].options, strongest, p, least_order=0)
-        why = "the target's own lags add nothing clear"
-        if count := own_lags_that_matter(model, self.first_lag, p):
-            why = "the effects of the best predictors linger"
-            self._settle(replace(method, target_lags=count))
-        notes.choices.append(f"Chose --target-lags {count}: {why}.")
+        count = own_lags_that_matter(model, self.first_lag, p)
+        if not count:
+            notes.choices.append("Chose --target-lags 0: the target's own lags add nothing clear.")
+            return self
+        notes.choices.append(
+            f"Chose --target-lags {count}: the effects of the best predictors linger."
+        )
+        plan = copy(self)
+        plan._settle(replace(method, target_lags=count))
+        return plan
 
     def recorded_transform(self, found: FirstScan, notes: Notes) -> TransformName | None:
         """The transform for the record. Without negative values, the signed log is plain log1p."""
@@ -86,20 +98,7 @@ class Plan:
             notes.choices.insert(0, f"Chose --transform {name}: {why}.")
         return name
 
-    def null_runs(self, real: TargetRun) -> list[TargetRun]:
-        """A target's run again, with the targets and named controls rotated in time."""
-        design, first, runs = real.design, int(self.cleaning.usable[0]), []
-        for shift in null_shifts(len(design.y) - first, self.method.null_runs, real.controls):
-            rotated = {
-                n: np.r_[v[:first], np.roll(v[first:], shift)] for n, v in self.series.items()
-            }
-            plain = plain_design(design.target, rotated, self.targets, self.method, self.first_lag)
-            null = with_controls(plain, design.controls[len(plain.controls) :])
-            runs.append(replace(real, design=null.filtered_by(design.filter), shift=shift))
-            if (method := self.confirming_method).confirm:  # its holidays and shifts have moved
-                runs[-1].for_confirmation = self._regression(design.target, rotated, method)
-        return runs
-
-    def _regression(self, target: str, series: WorkingSet, method: Method) -> Regression:
+    def regression(self, target: str, series: WorkingSet, method: Method) -> Regression:
+        """A target's regression, from `series`, which holds the targets and named controls."""
         design = plain_design(target, series, self.targets, method, self.first_lag)
         return regression(design, method, self.data, self.periods)

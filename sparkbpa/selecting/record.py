@@ -1,43 +1,78 @@
-"""Write down a finished selection as records and tables, ready for a threshold."""
+"""Threshold: write a selection down as records and tables, and apply its error budget."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sparkbpa.core.bounds import SCORES
+from sparkbpa.core.candidates import Candidates
 from sparkbpa.core.design import Predictor
-from sparkbpa.core.first_scan import FirstScan
-from sparkbpa.core.scores import score_column, units
-from sparkbpa.dataset import Dataset
-from sparkbpa.errors import Notes
-from sparkbpa.records import NullProposal, NullRun, Run, RunRecord, Stretch, TargetRecord
+from sparkbpa.core.proposals import decisive_stretch
+from sparkbpa.core.scores import predictors_in, score_column, units
+from sparkbpa.core.stepwise import LinearModel
+from sparkbpa.core.workers import RawSeries
+from sparkbpa.records import (
+    ConfirmationRecord,
+    NullProposal,
+    NullRun,
+    PredictorId,
+    Run,
+    RunRecord,
+    Stretch,
+    TargetRecord,
+)
 from sparkbpa.result import Result
-from sparkbpa.selecting.settings import Method
-from sparkbpa.selecting.target import TargetRun
+from sparkbpa.selecting.proposing import Proposals
+from sparkbpa.selecting.regression import in_words
+from sparkbpa.selecting.state import Selection, TargetRun
+from sparkbpa.selecting.threshold import with_threshold
 
 TRACED = 24  # series per target whose values are kept, for plots
 
 
-def finished_run(
-    data: Dataset,
-    method: Method,
-    found: FirstScan,
-    runs: Sequence[TargetRun],
-    notes: Notes,
-    distinct_pairs: int,
-) -> Run:
-    """`runs` holds each target's own run and its null runs, and `method` the settled options."""
-    real = [run for run in runs if not run.shift]
-    targets = {run.design.target: _target_record(data, run, runs) for run in real}
+def threshold(candidates: Candidates, selection: Selection) -> Run:
+    """The finished run, with its stable set."""
+    method = selection.method
+    record = _run_record(selection, candidates)
+    run = Run(record, _tables(selection, candidates.held))
+    phi_follows_from_options = method.phi or (method.q and method.budget(1))
+    if phi_follows_from_options and not method.confirm:
+        return with_threshold(run, method)
+    return with_threshold(run, method, selection.plan.defaults)
+
+
+def _run_record(selection: Selection, candidates: Candidates) -> RunRecord:
+    data = selection.plan.data
+    scan = selection.first_scan
+    notes = selection.notes
+    real = [target for target in selection.targets if not target.shift]
+    for target in real:
+        notes.choices += _confirmation_notes(selection, target)
+    distinct_pairs = min(selection.blocks.distinct_pairs(target.design.rows) for target in real)
+    if distinct_pairs < selection.method.pairs:
+        notes.warn(
+            f"The blocks allow only {distinct_pairs} distinct pair(s), fewer than the "
+            f"{selection.method.pairs} drawn, so the scores are coarse. "
+            "Lower --block-length or --gap."
+        )
+    method = replace(
+        selection.method,
+        q=real[0].fits[0].size.q,
+        block_length=selection.blocks.length,
+        gap=selection.blocks.gap,
+        transform=selection.plan.recorded_transform(scan, notes),
+    )
+    targets = {run.design.target: _target_record(selection, run, candidates.held) for run in real}
     stop = len(real[0].design.y)
     known = pd.util.hash_pandas_object(data.targets.join(data.controls).iloc[:stop])
-    record = RunRecord(
+    return RunRecord(
         method=method,
-        n_series=found.n_series,
-        n_predictors=real[0].fits[0].size.p,
+        n_series=scan.n_series,
+        n_predictors=selection.n_predictors,
         n_times=len(data.times),
         start=data.label(0),
         end=data.label(-1),
@@ -45,28 +80,52 @@ def finished_run(
         selected_until=data.label(stop - 1),
         q_observed=float(np.mean([target.q_observed for target in targets.values()])),
         distinct_pairs=distinct_pairs,
+        passes=candidates.n_scans,
         targets=targets,
         sources=data.sources,
-        left_out=dict(sorted((found.reasons + Counter(notes.left_out.values())).items())),
-        fingerprint=f"{(found.fingerprint + int(known.sum())) % (1 << 64):016x}",
+        left_out=dict(sorted((scan.reasons + Counter(notes.left_out.values())).items())),
+        fingerprint=f"{(scan.fingerprint + int(known.sum())) % (1 << 64):016x}",
         notes=tuple(notes.choices),
         warnings=tuple(notes.warnings),
     )
-    left_out = notes.left_out | dict(sorted(found.left_out.items()))
-    scores = [run.scores for run in real if len(run.scores)] or [real[0].scores]
-    tables = Result(
-        {},
-        scores=pd.concat(scores, ignore_index=True),
-        fits=pd.DataFrame([row for run in real for row in _fit_rows(run)]),
-        left_out=pd.DataFrame(list(left_out.items()), columns=["series_id", "reason"]),
-        traces=pd.DataFrame([row for run in real for row in _trace_rows(run)]),
-    )
-    return Run(record, tables)
 
 
-def _target_record(data: Dataset, real: TargetRun, runs: Sequence[TargetRun]) -> TargetRecord:
-    nulls = [run for run in runs if run.shift and run.design.target == real.design.target]
-    stretches = real.short_stretches().items()
+def _confirmation_notes(selection: Selection, target: TargetRun) -> Iterator[str]:
+    proposals = target.proposals
+    if proposals is None:
+        return
+    name = target.design.target
+    controls = in_words(proposals.regression.controls)
+    if controls != in_words(target.controls):
+        yield f"{name}: confirmation controlled for {controls or 'no season or trend'}."
+    if proposals.n_factors:
+        yield (
+            f"{name}: confirmation controlled for {proposals.n_factors} factor(s) that it shares "
+            "with many candidates, so a series had to add something of its own, or win most fits."
+        )
+    if proposals.set_aside:
+        key = proposals.set_aside[0]
+        first, last = map(selection.plan.data.label, proposals.stretches[key])
+        yield (
+            f"{name}: most fits chose {key[0]!r}, but its evidence lies mainly "
+            f"between {first} and {last}, so only confirmation could select it."
+        )
+    if proposals.better_lags:
+        series, lag = proposals.better_lags[0]
+        lags = sorted({*proposals.model.design.lags, *(lag for _, lag in proposals.better_lags)})
+        yield (
+            f"{name}: {series!r} stands out at lag {lag}, which this run left out. "
+            f"Try --lags {','.join(map(str, lags))}."
+        )
+
+
+def _target_record(selection: Selection, real: TargetRun, raw: RawSeries) -> TargetRecord:
+    name = real.design.target
+    nulls = [run for run in selection.targets if run.shift and run.design.target == name]
+    stretches = [
+        Stretch(*key, *map(selection.plan.data.label, ends))
+        for key, ends in _short_stretches(selection, real, raw).items()
+    ]
     return TargetRecord(
         **vars(real.controls),
         filter=real.design.filter,
@@ -75,43 +134,91 @@ def _target_record(data: Dataset, real: TargetRun, runs: Sequence[TargetRun]) ->
         n_effective=real.bound.p,
         q_effective=round(float(units(real.scores)["bpa"].sum()), 9),
         null_runs=tuple(map(_null_run, nulls)),
-        short_stretches=tuple(Stretch(*key, *map(data.label, ends)) for key, ends in stretches),
-        confirmation=real.confirmation.record() if real.confirmation else None,
+        short_stretches=tuple(stretches),
+        confirmation=_confirmation_record(real.proposals) if real.proposals else None,
+    )
+
+
+def _short_stretches(
+    selection: Selection, target: TargetRun, raw: RawSeries
+) -> dict[Predictor, tuple[int, int]]:
+    """The leading predictors whose evidence lies in one short stretch, with its end steps."""
+    if target.proposals:
+        return target.proposals.stretches
+    leading = units(target.scores).head(len(target.design.rows) // 10)
+    keys = predictors_in(leading[leading["bpa"] >= 0.5])
+    series = selection.cleaning.named([name for name, _ in keys if name in raw], raw)
+    model = LinearModel.of(target.design, series, keys)
+    stretches = {key: decisive_stretch(model, key) for key in keys}
+    return {key: stretch for key, stretch in stretches.items() if stretch}
+
+
+def _confirmation_record(proposals: Proposals) -> ConfirmationRecord:
+    return ConfirmationRecord(
+        **vars(proposals.regression.controls),
+        filter=proposals.model.design.filter,
+        given=tuple(map(PredictorId._make, proposals.model.predictors)),
+        favoured=tuple(map(PredictorId._make, proposals.favoured)),
+        n_factors=proposals.n_factors,
     )
 
 
 def _null_run(run: TargetRun) -> NullRun:
     def counts(score: str, trials: int) -> tuple[int, ...]:
-        return tuple(np.bincount((units(run.scores)[score] * trials).round().astype(int)).tolist())
+        votes = (units(run.scores)[score] * trials).round().astype(int)
+        return tuple(np.bincount(votes).tolist())
 
-    proposals, table = [], run.scores.set_index(["series_id", "lag"])
+    table = run.scores.set_index(["series_id", "lag"])
+    proposals = []
     for key, ranks in run.ranks.items():
-        favoured = bool(run.confirmation and key in run.confirmation.favoured)
-        bpa, sbs = (float(table.at[key, score_column(table, s)]) * favoured for s in SCORES)
+        is_favoured = bool(run.proposals and key in run.proposals.favoured)
+        bpa, sbs = (float(table.at[key, score_column(table, s)]) * is_favoured for s in SCORES)
         proposals.append(NullProposal(bpa, sbs, tuple(ranks.tolist())))
-    bpa_counts, sbs_counts = counts("bpa", len(run.fits)), counts("sbs", run.bound.pairs)
+    bpa_counts = counts("bpa", len(run.fits))
+    sbs_counts = counts("sbs", run.bound.pairs)
     return NullRun(run.shift, bpa_counts, sbs_counts, tuple(proposals))
 
 
+def _tables(selection: Selection, raw: RawSeries) -> Result:
+    real = [target for target in selection.targets if not target.shift]
+    left_out = selection.notes.left_out | dict(sorted(selection.first_scan.left_out.items()))
+    scores = [target.scores for target in real if len(target.scores)] or [real[0].scores]
+    return Result(
+        {},
+        scores=pd.concat(scores, ignore_index=True),
+        fits=pd.DataFrame([row for target in real for row in _fit_rows(target)]),
+        left_out=pd.DataFrame(list(left_out.items()), columns=["series_id", "reason"]),
+        traces=pd.DataFrame([row for run in real for row in _trace_rows(selection, run, raw)]),
+    )
+
+
 def _fit_rows(run: TargetRun) -> Iterator[dict[str, Any]]:
-    def entries(column: str, values: dict[Predictor, Any]) -> list[dict[str, Any]]:
+    def entries(column: str, values: Mapping[Predictor, Any]) -> list[dict[str, Any]]:
         return [{"series_id": name, "lag": lag, column: v} for (name, lag), v in values.items()]
 
     for number, fit in enumerate(run.fits):
         pair, half = divmod(number, run.bound.groups)
-        row = {"target": fit.design.target, "pair": pair, "half": half, "lambda": fit.solution.lam}
-        row |= {"rows": fit.rows.astype(np.int32), "support": entries("coef", fit.solution.support)}
-        if run.confirmation:
-            row["ranks"] = entries("rank", {key: int(r[number]) for key, r in run.ranks.items()})
+        row = {
+            "target": run.design.target,
+            "pair": pair,
+            "half": half,
+            "lambda": fit.solution.lam,
+            "rows": fit.rows.astype(np.int32),
+            "support": entries("coef", fit.solution.support),
+        }
+        if run.proposals:
+            ranks = {key: int(by_half[number]) for key, by_half in run.ranks.items()}
+            row["ranks"] = entries("rank", ranks)
         yield row
 
 
-def _trace_rows(run: TargetRun) -> Iterator[dict[str, Any]]:
+def _trace_rows(selection: Selection, run: TargetRun, raw: RawSeries) -> Iterator[dict[str, Any]]:
     """The values of the target and of the leading series, starting with the proposals."""
-    held, scores = run.confirmation.series if run.confirmation else run.chosen, run.scores
-    proposed = scores[scores["series_id"].isin([name for name, _ in run.ranks])]
-    table, key = units(scores), "cluster" if "cluster" in scores else "series_id"
-    table = table.sort_values(key, key=lambda own: ~own.isin(proposed[key]), kind="stable")
-    names = [name for name in table["series_id"].unique() if name in held][:TRACED]
-    for name, values in ({run.design.target: run.design.y} | {n: held[n] for n in names}).items():
+    proposed = run.scores[run.scores["series_id"].isin([name for name, _ in run.ranks])]
+    unit = "cluster" if "cluster" in run.scores else "series_id"
+    table = units(run.scores)
+    table = table.sort_values(unit, key=lambda ids: ~ids.isin(proposed[unit]), kind="stable")
+    names = [name for name in table["series_id"].unique() if name in raw][:TRACED]
+    traces = {run.design.target: run.design.y, **selection.cleaning.named(names, raw)}
+    for name, values in traces.items():
         yield {"target": run.design.target, "series_id": name, "values": values.astype(float)}

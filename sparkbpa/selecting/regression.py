@@ -10,7 +10,7 @@ from sparkbpa.core import dynamics, events
 from sparkbpa.core.design import Design, WorkingSet, lag_rows
 from sparkbpa.core.dynamics import CLEAR_GAIN
 from sparkbpa.core.series import fill, lagged, transformed
-from sparkbpa.dataset import Dataset
+from sparkbpa.dataset import TargetData
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.records import Controls, Season
 from sparkbpa.selecting.settings import Method, TransformName
@@ -33,7 +33,7 @@ class Regression:
         return [self.design.filtered_by(filter) for filter in self.filters]
 
 
-def choose_transform(data: Dataset, stop: int) -> TransformName:
+def choose_transform(data: TargetData, stop: int) -> TransformName:
     """Logs if they clearly suit every target on the steps before `stop`, and else none.
 
     The signed logarithm is defined for every value, so no candidate is lost to it.
@@ -45,7 +45,7 @@ def choose_transform(data: Dataset, stop: int) -> TransformName:
     return "signed-log1p" if all(suited) else "none"
 
 
-def known_series(data: Dataset, transform: str, stop: int) -> dict[str, np.ndarray]:
+def known_series(data: TargetData, transform: str, stop: int) -> dict[str, np.ndarray]:
     """Targets and named controls up to `stop`, transformed."""
     series = {}
     for name, column in (*data.targets.items(), *data.controls.items()):
@@ -92,7 +92,7 @@ def plain_design(
 
 
 def regression(
-    design: Design, method: Method, data: Dataset, periods: Sequence[float]
+    design: Design, method: Method, data: TargetData, periods: Sequence[float]
 ) -> Regression:
     """Add the trend, seasons and events that the target has, and list the filters worth trying."""
     n_times = len(design.y)

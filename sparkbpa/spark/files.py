@@ -9,13 +9,13 @@ import io
 import re
 import tempfile
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 from pyarrow import fs
 
-from sparkbpa.spark.session import is_job_session
+from sparkbpa.spark.jobs import running_jobs
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -46,8 +46,6 @@ def files_of(spark: SparkSession, name: str, to_write: bool) -> tuple[fs.FileSys
 def hadoop_conf(spark: SparkSession) -> Any:
     """The Hadoop configuration of a classic session. None if the session hides its JVM."""
     try:
-        if is_job_session(spark):  # the same settings, without setting up the SQL engine
-            return spark.sparkContext._jsc.hadoopConfiguration()
         return spark._jsparkSession.sessionState().newHadoopConf()
     except Exception:  # Spark Connect and shared clusters each refuse in their own way
         return None
@@ -59,13 +57,17 @@ def as_literal(uri: str) -> str:
 
 
 @contextmanager
-def spark_errors() -> Iterator[None]:
-    """Raise Spark's failures as the OSErrors that they are, each in one line."""
+def spark_errors(spark: SparkSession | None = None) -> Iterator[None]:
+    """Raise Spark's failures as the OSErrors that they are, each in one line.
+
+    A block that can start jobs must give its session.
+    """
     from py4j.protocol import Py4JJavaError
     from pyspark.errors import PySparkException
 
     try:
-        yield
+        with running_jobs(spark) if spark else nullcontext():
+            yield
     except (Py4JJavaError, PySparkException) as error:
         text = error.java_exception.toString() if isinstance(error, Py4JJavaError) else str(error)
         cause = text.strip().splitlines()[0]
@@ -230,13 +232,13 @@ class ConnectFiles(SparkFiles):
             cut = f"substring(content, {at + 1}, {min(CHUNK_BYTES, first + size - at)})"
             return self._load(path).selectExpr(cut).collect()[0][0]
 
-        with spark_errors():
+        with spark_errors(self.spark):
             return b"".join(map(part, range(first, first + size, CHUNK_BYTES)))
 
     def _list(self, path: str, most: int | None = None) -> list[fs.FileInfo]:
         columns = "path", "length", "unix_micros(modificationTime)"
         try:
-            with spark_errors():
+            with spark_errors(self.spark):
                 files = self._load(path).selectExpr(*columns)
                 rows = (files.limit(most) if most else files).collect()
         except FileNotFoundError:

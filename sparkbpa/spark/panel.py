@@ -1,4 +1,4 @@
-"""A panel on a Spark cluster.
+"""A panel in a Spark DataFrame.
 
 Any task may run twice. So every shuffle here places a row by a key that a second run gives it too.
 """
@@ -7,134 +7,140 @@ from __future__ import annotations
 
 import math
 import pickle
-import re
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from itertools import chain, pairwise
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
+import pyarrow as pa
 
-from sparkbpa.core.panel import A, R
-from sparkbpa.errors import InputError, changed_during_run
-from sparkbpa.spark.rows import FrameRows, RddRows, rows_of
-from sparkbpa.spark.tasks import task_count, task_slots
-from sparkbpa.spark.transport import ROW_BYTES, Row, as_rows, receive, send
+from sparkbpa.core.panel import R
+from sparkbpa.spark import transport
+from sparkbpa.spark.frames import from_driver, placed, spark_schema
+from sparkbpa.spark.jobs import cached, running_jobs
+from sparkbpa.spark.tasks import evenly, task_count, task_slots
+from sparkbpa.spark.transport import DRIVER_ROW_BYTES, TASK_ROW_BYTES
+from sparkbpa.spark.workers import SparkWorkers
 
 if TYPE_CHECKING:
-    from pyspark.sql import SparkSession
+    from pyspark.sql import DataFrame, SparkSession
 
 FAN_IN = 8  # partial results that one task, or the driver, merges at a time
-MAP_BYTES = 256 << 20  # the most that the driver sends out in copies of one large item
-_FILE_IS_GONE = re.compile(r"FILE_NOT_EXIST|underlying files have been updated")
 
 
 @dataclass(frozen=True)
 class SparkPanel:
-    """Distributed rows, and the function that turns a partition of them into items."""
+    """A DataFrame, and the function that turns a partition's Arrow batches into items."""
 
-    rows: FrameRows | RddRows
+    frame: DataFrame
     decode: Callable[[Iterable[Any]], Iterable[Any]]
-    partitions: int | None = None  # of the rows, where known: few enough need no merging stage
+    partitions: int | None = None  # of the frame, where known: few enough need no merging stage
     check_input: Callable[[], None] | None = None  # raises if the files behind it have changed
+    may_change: bool = False  # whether a query is behind it, whose values only a scan can check
 
     @classmethod
-    def of(cls, spark: SparkSession, items: Iterable[Any], tasks: int | None = None) -> SparkPanel:
-        """Distribute items that the driver holds: among `tasks`, or as many as their size needs."""
-        rows = [row for key, item in enumerate(items) for row in as_rows(key, item)]
-        values = sum(len(data) for _, _, data in rows) // 8
-        shares = _evenly(rows, tasks or task_count(spark, values))
-        is_whole = not any(remaining for _, remaining, _ in rows)
-        if is_whole and all(sum(len(row[2]) for row in own) <= ROW_BYTES for own in shares):
-            return cls(rows_of(spark, shares), _items, len(shares))
-        # Too much to travel inside every task: send it once in small parts, for executors to keep.
-        sent = rows_of(spark, [[row] for row in rows]).by_key(len(shares))
-        return cls(sent.persisted(len(shares)), _items, len(shares))
+    def of(cls, spark: SparkSession, items: Iterable[Any]) -> SparkPanel:
+        """Data that the driver holds. They are sent once, for the executors to keep."""
+        batches = transport.encode(enumerate(items), TASK_ROW_BYTES)
+        table = pa.Table.from_batches(batches, transport.SCHEMA)
+        n_items = len(table["key"].unique())
+        partitions = max(1, min(n_items, task_count(spark, table.nbytes // 8)))
+        frame = _by_key(from_driver(spark, table), partitions)
+        return cls(cached(frame), _items, partitions)
+
+    @classmethod
+    def of_tasks(cls, spark: SparkSession, items: Sequence[Any], tasks: int) -> SparkPanel:
+        """Small items, such as the parts of files to read, shared evenly among so many tasks."""
+        shares = [pickle.dumps(share) for share in evenly(items, tasks)]
+
+        def own_items(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+            for batch in batches:
+                for number in batch["id"].to_pylist():
+                    yield from pickle.loads(shares[number])
+
+        return cls(spark.range(len(shares), numPartitions=len(shares)), own_items, len(shares))
 
     @property
     def spark(self) -> SparkSession:
-        return self.rows.spark
+        return self.frame.sparkSession
+
+    @property
+    def workers(self) -> SparkWorkers:
+        return SparkWorkers(self.spark)
 
     def pipe(self, function: Callable[[Iterable[Any]], Iterable[Any]]) -> SparkPanel:
-        decode = self.decode  # a closure must not hold the rows, which cannot be pickled
+        decode = self.decode  # a closure must not hold the frame, which cannot be pickled
         return replace(self, decode=lambda batches: function(decode(batches)))
 
-    def reduce(self, kernel: Callable[[Iterable[Any]], R], merge: Callable[[list[R]], R]) -> R:
-        def merged(pairs: Iterable[tuple[int, R]]) -> R:
+    def reduce(
+        self,
+        kernel: Callable[[Iterable[Any]], R],
+        merge: Callable[[list[R]], R],
+        most_parts: int | None = None,
+    ) -> R:
+        def scanned(items: Iterable[Any]) -> Iterator[R]:
+            yield kernel(items)
+
+        def merged(pairs: Iterable[tuple[int, R]]) -> Iterator[R]:
             total: list[R] = []
             for _, part in pairs:
                 total = [merge([*total, part])]
-            return total[0] if total else kernel([])
+            yield from total
 
-        results = self._each_partition(kernel)
+        results = self.pipe(scanned)._by_partition()
         width = self.partitions or FAN_IN * task_slots(self.spark)
-        while width > FAN_IN:
+        while width > min(FAN_IN, most_parts or FAN_IN):
             width = math.ceil(width / FAN_IN)
-            results = results.shuffled(width, split=True)._each_partition(merged)
-        return merge([result for _, result in results._to_driver()] or [kernel([])])
+            results = results.shuffled(width).pipe(merged)._by_partition()
+        with self._running():
+            rows = results.encoded(DRIVER_ROW_BYTES).collect()
+        return merge([result for _, result in transport.decode_rows(rows)] or [kernel([])])
 
-    def map(self, function: Callable[[Sequence[A]], list[R]], items: Sequence[A]) -> list[R]:
-        def run(shares: Iterable[tuple[int, bytes]]) -> Iterator[tuple[int, list[R]]]:
-            return ((number, function(pickle.loads(share))) for number, share in shares)
+    def shuffled(self, partitions: int) -> SparkPanel:
+        """For a panel of (key, item): the same, with equal keys side by side in one partition.
 
-        shares = _pickled_shares(items, task_slots(self.spark))
-        tasks = SparkPanel.of(self.spark, enumerate(shares), len(shares))
-        parts = dict(tasks.pipe(run)._to_driver())
-        return [result for number in range(len(shares)) for result in parts[number]]
-
-    def shuffled(self, partitions: int, split: bool = False) -> SparkPanel:
-        """For a panel of (key, item): the same, with equal keys side by side in one partition."""
-        rows = self._encoded(split).by_key(partitions)
-        return replace(self, rows=rows, decode=receive, partitions=partitions)
+        The items of one key keep their order: by partition, and then by position within that.
+        """
+        frame = _by_key(self.encoded(TASK_ROW_BYTES), partitions)
+        return replace(self, frame=frame, decode=transport.decode_batches, partitions=partitions)
 
     def cached(self, partitions: int) -> SparkPanel:
-        """The same items, computed once if the session allows, for as long as the panel lives."""
-        rows = self._by_partition()._encoded(split=False).persisted(partitions)
-        return replace(self, rows=rows, decode=_items, partitions=partitions)
+        """The same items in at most so many partitions, computed once if the session allows."""
+        frame = cached(self._by_partition().encoded(TASK_ROW_BYTES)).coalesce(partitions)
+        return replace(self, frame=frame, decode=_items, partitions=partitions)
 
     def stream(self) -> Iterator[Any]:
         """The items in any order, on a driver that holds only a share of them at a time."""
-        return (item for _, item in self._by_partition().stream_by_key(FAN_IN))
+        partitions = min(FAN_IN, task_count(self.spark, 0))
+        return (item for _, item in self._by_partition().stream_by_key(partitions))
 
     def stream_by_key(self, partitions: int) -> Iterator[tuple[int, Any]]:
         """For a panel of (key, item): the same on the driver, with equal keys side by side."""
-        with self._watching_input():
-            yield from receive(self._encoded(split=False).by_key(partitions).stream())
+        with self._running():
+            rows = _by_key(self.encoded(DRIVER_ROW_BYTES), partitions).toLocalIterator()
+            yield from transport.decode_rows(rows)
+
+    def encoded(self, row_bytes: int) -> DataFrame:
+        """For a panel of (key, item): its items, computed by `mapInArrow`, as rows that travel."""
+        decode = self.decode
+
+        def encode(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+            pairs = transport.or_refusal(lambda: decode(batches))
+            yield from transport.encode(pairs, row_bytes, partition_number())
+            deque(batches, maxlen=0)  # Spark reuses a Python worker only if it read all its input
+
+        return self.frame.mapInArrow(encode, spark_schema(transport.SCHEMA))
 
     def _by_partition(self) -> SparkPanel:
         return self.pipe(lambda items: ((partition_number(), item) for item in items))
 
-    def _each_partition(self, kernel: Callable[[Iterable[Any]], Any]) -> SparkPanel:
-        def run(items: Iterable[Any]) -> Iterator[Any]:
-            yield kernel(items)
-
-        return self.pipe(run)._by_partition()
-
-    def _encoded(self, split: bool) -> FrameRows | RddRows:
-        decode = self.decode
-
-        def encode(own: Iterable[Any]) -> Iterator[Row]:
-            yield from send(lambda: decode(own), split)
-            deque(own, maxlen=0)  # Spark reuses a Python worker only if it has read all its input
-
-        return self.rows.encoded(encode)
-
-    def _to_driver(self) -> Iterator[tuple[int, Any]]:
-        with self._watching_input():
-            rows = self._encoded(split=True).collect()
-        return receive(rows)
-
     @contextmanager
-    def _watching_input(self) -> Iterator[None]:
+    def _running(self) -> Iterator[None]:
         """Input that changed explains a failure better than its symptom, and spoils a success."""
         try:
-            yield
-        except Exception as error:
-            if not isinstance(error, InputError) and _FILE_IS_GONE.search(str(error)):
-                raise changed_during_run("A file of the input") from None
-            raise
+            with running_jobs(self.spark):
+                yield
         finally:
             if self.check_input:
                 self.check_input()
@@ -147,28 +153,10 @@ def partition_number() -> int:
     return TaskContext.get().partitionId()  # type: ignore[union-attr]
 
 
-def _evenly(items: Sequence[A], count: int) -> list[Sequence[A]]:
-    edges = np.linspace(0, len(items), max(1, min(len(items), count)) + 1).astype(int)
-    return [items[a:b] for a, b in pairwise(edges)]
+def _by_key(rows: DataFrame, partitions: int) -> DataFrame:
+    frame = placed(rows, "key", partitions)
+    return frame.sortWithinPartitions("key", "number", "remaining", ascending=[True, True, False])
 
 
-def _pickled_shares(items: Sequence[Any], slots: int) -> list[bytes]:
-    """Neighbouring items, in a share for each slot, or in more if a share would not fit a task.
-
-    What the items of a share have in common is stored once. Where one item is too large already,
-    more shares would only repeat that.
-    """
-    from pyspark import cloudpickle  # a user's selector may be a lambda
-
-    def fitting(share: Sequence[Any]) -> list[bytes]:
-        if len(data := cloudpickle.dumps(share)) < 0.9 * ROW_BYTES or len(share) == 1:
-            return [data]
-        return [*chain(*map(fitting, _evenly(share, len(data) // ROW_BYTES + 2)))]
-
-    if (one := len(cloudpickle.dumps(items[:1]))) > ROW_BYTES // 2:
-        return [*map(cloudpickle.dumps, _evenly(items, min(slots, MAP_BYTES // one)))]
-    return [*chain(*map(fitting, _evenly(items, slots)))]
-
-
-def _items(rows: Iterable[Row]) -> Iterator[Any]:
-    return (item for _, item in receive(rows))
+def _items(batches: Iterable[pa.RecordBatch]) -> Iterator[Any]:
+    return (item for _, item in transport.decode_batches(batches))

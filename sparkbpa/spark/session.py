@@ -48,10 +48,6 @@ def job_session() -> SparkSession:
     return session()
 
 
-def is_job_session(spark: SparkSession) -> bool:
-    return bool(job_session.cache_info().currsize) and spark is job_session()
-
-
 def has_session() -> bool:
     """Whether `session` would join one that exists, and so may have a catalog."""
     sql = sys.modules.get("pyspark.sql")
@@ -179,7 +175,6 @@ def _create(conf: SparkConf) -> SparkSession:
     has_metastore = stated or classes.getResource("hive-site.xml") or os.path.isdir("metastore_db")
     if has_metastore and classes.getResource("org/apache/hadoop/hive/conf/HiveConf.class"):
         conf.setIfMissing("spark.sql.catalogImplementation", "hive")
-    # The builder would also set up the SQL engine, which takes seconds and is often not needed.
     return SparkSession(SparkContext.getOrCreate(conf))
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING
@@ -20,8 +21,9 @@ from sparkbpa.inputs.formats.paths import File, check_unchanged, similar_file
 from sparkbpa.inputs.formats.table import LazyTable, Table, plain, tidy
 from sparkbpa.inputs.time.zones import SPARK_ZONE, are_midnights
 from sparkbpa.spark.files import as_literal, spark_errors
+from sparkbpa.spark.frames import union
+from sparkbpa.spark.jobs import cached, running_jobs
 from sparkbpa.spark.panel import SparkPanel
-from sparkbpa.spark.rows import FrameRows, union
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -30,6 +32,11 @@ HEAD_VALUES = 1 << 14  # from which the layout of a DataFrame is detected
 FRAME_VALUES = 1 << 25  # Spark 3.5 sends up to 10,000 rows at once, however long they are
 
 Keys = tuple[tuple[str, str], ...]
+
+
+def open_callers_frame(frame: DataFrame) -> Table:
+    """A DataFrame is a recipe that each pass would follow again, so the run caches its rows."""
+    return open_frame("the Spark DataFrame", cached(frame))
 
 
 def open_frame(name: str, frame: DataFrame, files: Sequence[File] = ()) -> Table:
@@ -42,28 +49,39 @@ def open_frame(name: str, frame: DataFrame, files: Sequence[File] = ()) -> Table
 
 def open_catalog_table(name: str, spark: SparkSession) -> Table:
     try:
-        with spark_errors():
-            return open_frame(name, spark.table(name))
+        with spark_errors(spark):
+            frame = spark.table(name)
+            frame.schema  # noqa: B018 - Spark Connect looks for the table only now
     except OSError as error:
         raise InputError(
             f"{name!r} is no file or table that Spark can read.{similar_file(name)} ({error})"
         ) from None
+    return open_frame(name, cached(frame) if _is_view(name, spark) else frame)
+
+
+def _is_view(name: str, spark: SparkSession) -> bool:
+    """A view is computed, like a DataFrame. A stored table costs less to read than to cache."""
+    with suppress(OSError), spark_errors(spark):
+        return spark.catalog.getTable(name).tableType in ("VIEW", "TEMPORARY")
+    return False
 
 
 def open_table_folder(name: str, uri: str, kind: str, spark: SparkSession) -> Table:
     """A Delta, Hudi or Iceberg table, through the only reader that knows its live rows."""
     try:
-        with spark_errors():
-            return open_frame(name, spark.read.format(kind).load(uri))
+        with spark_errors(spark):
+            frame = spark.read.format(kind).load(uri)
+            frame.schema  # noqa: B018 - Spark Connect looks for the connector only now
     except OSError as error:
         raise InputError(
             f"{name} is a table in the {kind} format, which this session cannot read. Give Spark "
             f"that format's connector with --packages, or export the table as Parquet. ({error})"
         ) from None
+    return open_frame(name, frame)
 
 
 def open_parquet_frame(name: str, files: Sequence[File], spark: SparkSession) -> Table:
-    with errors_in(name), spark_errors():
+    with errors_in(name), spark_errors(spark):
         return open_frame(name, _load(spark, files, "parquet"), files)
 
 
@@ -99,7 +117,7 @@ def text_blocks(spark: SparkSession, files: Sequence[File]) -> SparkPanel:
 
 def _of_files(frame: DataFrame, decode: Callable, files: Sequence[File]) -> SparkPanel:
     check = partial(check_unchanged, files) if files else None
-    return SparkPanel(FrameRows(frame, is_input=True), decode, check_input=check)
+    return SparkPanel(frame, decode, check_input=check, may_change=not files)
 
 
 def _load(spark: SparkSession, files: Sequence[File], kind: str) -> DataFrame:
@@ -109,12 +127,13 @@ def _load(spark: SparkSession, files: Sequence[File], kind: str) -> DataFrame:
         uri = file.system.handler.prefix + file.path
         base = uri.rpartition(f"/{file.keys[0][0]}=")[0] if file.keys else None
         by_base[base].append(as_literal(uri))
-    for base, uris in by_base.items():
-        schema = spark.read.format(kind).load(uris[0]).schema
-        for key in (key for key, _ in files[0].keys if key not in schema.names):
-            schema = schema.add(key, "string")
-        reader = spark.read.format(kind).schema(schema)
-        frames.append((reader.option("basePath", base) if base else reader).load(uris))
+    with running_jobs(spark):  # Spark lists files, and reads their schema, by jobs of its own
+        for base, uris in by_base.items():
+            schema = spark.read.format(kind).load(uris[0]).schema
+            for key in (key for key, _ in files[0].keys if key not in schema.names):
+                schema = schema.add(key, "string")
+            reader = spark.read.format(kind).schema(schema)
+            frames.append((reader.option("basePath", base) if base else reader).load(uris))
     return union(frames)
 
 
@@ -153,7 +172,8 @@ class FrameTable(LazyTable):
         return pa.table([self.localize(c.combine_chunks()) for c in table.columns], list(columns))
 
     def n_values(self) -> int:
-        return self.frame.count() * len(self.names)
+        with running_jobs(self.frame.sparkSession):
+            return self.frame.count() * len(self.names)
 
     def for_long_rows(self, n_rows: int, width: int, ids: Sequence[str]) -> LazyTable:
         if min(n_rows, 10_000) * width <= FRAME_VALUES:

@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import TYPE_CHECKING, Any, TypeVar
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
+
+SequenceT = TypeVar("SequenceT", bound=Sequence[Any])
 
 CLUSTER_SLOTS = 16  # the fewest that a cluster is taken to have, since it may still be starting
 TASK_VALUES = 1 << 24  # for one task on a cluster: about a second of a scan
@@ -25,6 +29,13 @@ def task_count(spark: SparkSession, values: int) -> int:
     """Into how many tasks to divide a pass over so many values."""
     size, slots = LOCAL_TASK_VALUES if is_one_machine(spark) else TASK_VALUES, task_slots(spark)
     return slots * max(1, math.ceil(values / size / slots))
+
+
+def evenly(items: SequenceT, count: int) -> list[SequenceT]:
+    """Neighbouring items in at most `count` shares of about equal length."""
+    count = max(1, min(len(items), count))
+    edges = [len(items) * number // count for number in range(count + 1)]
+    return [items[first:stop] for first, stop in pairwise(edges)]  # type: ignore[misc]
 
 
 def is_classic(spark: SparkSession) -> bool:

@@ -1,54 +1,99 @@
-"""How Python objects and errors travel between tasks, and from tasks to the driver.
+"""How Python objects travel between tasks, and between tasks and the driver.
 
-Each object is pickled into one or more rows of SCHEMA. `key` says where it belongs in a shuffle,
-and `remaining` counts the rows of the same object that follow.
+Each object is pickled and cut into rows of SCHEMA. Its `key` says where it belongs in a shuffle,
+`number` tells it from the others, and `remaining` counts its rows that follow.
 """
 
+import math
 import pickle
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from sparkbpa.errors import InputError
 
-SCHEMA = "key long, remaining int, data binary"
-ROW_BYTES = 8 << 20  # well under Spark's limits on a task and on a message
-
-Row = tuple[int, int, bytes]
-
-
-def as_rows(key: int, item: Any, split: bool = True) -> list[Row]:
-    """An object as one row, or with `split` as rows of at most ROW_BYTES."""
-    sink = pa.BufferOutputStream()
-    with pa.CompressedOutputStream(sink, "lz4") as stream:
-        stream.write(pickle.dumps(item, protocol=5))
-    data = sink.getvalue().to_pybytes()
-    size = ROW_BYTES if split else len(data)
-    starts = range(0, len(data), size)
-    return [(key, len(starts) - 1 - k, data[at : at + size]) for k, at in enumerate(starts)]
+SCHEMA = pa.schema(
+    {"key": pa.int64(), "number": pa.int64(), "remaining": pa.int32(), "data": pa.binary()}
+)
+# Spark 3.5 puts 10,000 rows in an Arrow batch whatever their size, so rows for tasks are small.
+TASK_ROW_BYTES = 4 << 10
+DRIVER_ROW_BYTES = 8 << 20
+BATCH_BYTES = 8 << 20  # of an Arrow batch that is handed to Spark
 
 
-def send(compute: Callable[[], Iterable[tuple[int, Any]]], split: bool) -> Iterator[Row]:
-    """Rows for computed (key, object) pairs. `split` needs one object to a key, or no shuffle.
+def encode(
+    pairs: Iterable[tuple[int, Any]], row_bytes: int, origin: int = 0
+) -> Iterator[pa.RecordBatch]:
+    """Rows for (key, object) pairs. They are numbered in order, after those of a lower `origin`."""
+    for number, (key, item) in enumerate(pairs, origin << 32):
+        sink = pa.BufferOutputStream()
+        with pa.CompressedOutputStream(sink, "lz4") as stream:
+            stream.write(pickle.dumps(item, protocol=5))
+        data = sink.getvalue()
+        remaining = np.arange(math.ceil(len(data) / row_bytes), dtype=np.int32)[::-1]
+        for first in range(0, len(data), BATCH_BYTES):
+            cells = _cut(data[first : first + BATCH_BYTES], row_bytes)
+            columns = [
+                np.full(len(cells), key),
+                np.full(len(cells), number),
+                remaining[first // row_bytes :][: len(cells)].copy(),
+                cells,
+            ]
+            yield pa.record_batch(columns, schema=SCHEMA)
 
-    An InputError travels like any other object, since a retry of the task would not mend it.
-    """
+
+def or_refusal(compute: Callable[[], Iterable[tuple[int, Any]]]) -> Iterator[tuple[int, Any]]:
+    """The computed pairs. An InputError travels like any object, since no retry would mend it."""
     try:
-        for key, item in compute():
-            yield from as_rows(key, item, split)
+        yield from compute()
     except InputError as error:
-        yield from as_rows(-1, error, split)
+        yield 0, error
 
 
-def receive(rows: Iterable[Any]) -> Iterator[tuple[int, Any]]:
-    """The (key, object) pairs of rows in their order. An InputError among them is raised."""
-    parts = []
-    for key, remaining, data in rows:
-        parts.append(data)
+def decode_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
+    """In a task: the (key, object) pairs of rows in their order."""
+
+    def runs() -> Iterator[tuple[int, int, Any]]:
+        for batch in batches:
+            remaining = batch["remaining"].to_numpy()
+            first = 0
+            for last in np.union1d(np.flatnonzero(remaining == 0), [len(batch) - 1]):
+                yield batch["key"][last].as_py(), remaining[last], _bytes(batch[first : last + 1])
+                first = last + 1
+
+    return _decoded(runs())
+
+
+def decode_rows(rows: Iterable[Any]) -> Iterator[tuple[int, Any]]:
+    """On the driver: the same for collected rows."""
+    return _decoded((row["key"], row["remaining"], row["data"]) for row in rows)
+
+
+def _decoded(parts: Iterable[tuple[int, int, Any]]) -> Iterator[tuple[int, Any]]:
+    """From each part's key, rows remaining and bytes. An InputError among the objects is raised."""
+    so_far = []
+    for key, remaining, data in parts:
+        so_far.append(data)
         if not remaining:
-            stream = pa.input_stream(pa.py_buffer(b"".join(parts)), compression="lz4")
-            item, parts = pickle.loads(stream.read()), []
+            stream = pa.input_stream(pa.py_buffer(b"".join(so_far)), compression="lz4")
+            so_far = []
+            item = pickle.loads(stream.read())
             if isinstance(item, InputError):
                 raise item
             yield key, item
+
+
+def _cut(data: pa.Buffer, size: int) -> pa.Array:
+    """Bytes as cells of a given size, without a copy."""
+    offsets = np.append(np.arange(0, len(data), size), len(data)).astype(np.int32)
+    return pa.Array.from_buffers(pa.binary(), len(offsets) - 1, [None, pa.py_buffer(offsets), data])
+
+
+def _bytes(rows: pa.RecordBatch) -> pa.Buffer:
+    """The data of neighbouring rows as one buffer, without a copy."""
+    cells = rows["data"].cast(pa.large_binary())
+    _, offsets, data = cells.buffers()
+    edges = np.frombuffer(offsets, np.int64)[cells.offset :][: len(cells) + 1]
+    return data[edges[0] : edges[-1]]

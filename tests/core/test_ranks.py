@@ -7,12 +7,12 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from sparkbpa.core.blocks import Blocks
+from sparkbpa.core.candidates import Question, answer, merge
 from sparkbpa.core.design import Design
 from sparkbpa.core.events import _sharpest_shift
 from sparkbpa.core.panel import SeriesBatch
-from sparkbpa.core.ranks import RankRequest, ranks
+from sparkbpa.core.ranks import RankRequest, start_ranking
 from sparkbpa.core.series import Cleaning
-from sparkbpa.core.sharing import merge, scan
 from sparkbpa.core.stepwise import LinearModel, stepwise
 
 T, WEIGHT = 90, 0.4
@@ -61,9 +61,11 @@ def test_ranks_are_those_of_one_regression_for_each_predictor(pieces):
     competitors = SeriesBatch(np.array(list(pool), dtype=object), x)
     if pieces:
         batches = map(SeriesBatch, *(np.array_split(part, pieces) for part in competitors))
-        asked = [(Cleaning("none", np.arange(T)), request)]
-        (competitors,) = merge(asked, [scan(asked, [batch]) for batch in batches])
-    found = ranks(request, 121, competitors)
+        asked = [Question(Cleaning("none", np.arange(T)), request)]
+        (counts,) = merge(asked, [answer(asked, set(), [batch]) for batch in batches]).answers
+        found = start_ranking(request, 121, None).ranks(counts)
+    else:
+        found = start_ranking(request, 121, competitors).ranks(0)
 
     columns = {(name, lag): values for name, values in pool.items() for lag in (0, 1)}
     columns["other", 1] = np.roll(other, -1)

@@ -96,7 +96,7 @@ def test_the_top_series_do_not_depend_on_the_pieces(seed, keep, pieces):
     )
     parts = [TopSeries(keep, np.array([0, 3, 7.5])) for _ in range(2)]
     for number, rows in enumerate(np.array_split(np.arange(60), pieces)):
-        parts[number % 2].add(SeriesBatch(ids[rows], scores[rows]), scores[rows])
+        parts[number % 2].add(ids[rows], scores[rows])
     top = TopSeries.merged(parts)
     for column, least in enumerate([1, 3, 8]):
         ranked = sorted(

@@ -176,7 +176,8 @@ def test_a_scan_on_spark_tells_how_far_it_has_come(
     monkeypatch.setattr(progress, "is_one_machine", lambda spark: is_one_machine)
     monkeypatch.setattr(progress.log, "filters", [note])
     with caplog.at_level(logging.DEBUG, "sparkbpa"):
-        collect(CheckedPanel(SparkPanel.of(spark, range(8), tasks=4).pipe(ending_once_reported), 8))
+        panel = SparkPanel.of_tasks(spark, range(8), 4).pipe(ending_once_reported)
+        collect(CheckedPanel(panel, 8))
     shares = [record.share for record in caplog.records if hasattr(record, "share")]
     assert shares == sorted(shares)
     assert any(0 < share < 1 for share in shares)

@@ -5,8 +5,8 @@ from chispa import assert_df_equality
 
 import sparkbpa
 from sparkbpa import InputError
-from sparkbpa.core.panel import SeriesBatch, in_pieces
-from sparkbpa.selecting import run
+from sparkbpa.core.panel import SeriesBatch
+from sparkbpa.selecting import preparing
 from sparkbpa.spark import panel as spark_panel
 from tests.audit import correlated_panel
 
@@ -38,7 +38,7 @@ def test_spark_gives_the_pandas_scores_for_any_partitioning(spark, data, partiti
 
 
 def test_spark_reads_the_outputs_and_every_left_out_series(spark, data, tmp_path, monkeypatch):
-    monkeypatch.setattr(run, "LISTED", 1)
+    monkeypatch.setattr(preparing, "LISTED", 1)
     result = sparkbpa.select(
         *data, spark=spark, output=tmp_path, selector=lambda x, y, q: [0], pairs=2
     )
@@ -52,16 +52,20 @@ def test_spark_reads_the_outputs_and_every_left_out_series(spark, data, tmp_path
 
 def test_large_results_and_bad_input_travel_back_from_tasks(spark, monkeypatch):
     monkeypatch.setattr(spark_panel, "FAN_IN", 2)
-    tile = SeriesBatch(np.arange(64).astype(str).astype(object), np.ones((64, 40_000)))
-    panel = spark_panel.SparkPanel.of(spark, in_pieces([tile]), tasks=3)
+    tile = SeriesBatch(
+        np.arange(64).astype(str).astype(object), np.random.default_rng(0).random((64, 20_000))
+    )
+    panel = spark_panel.SparkPanel.of_tasks(spark, range(3), 3).pipe(lambda _: [tile])
     tiles = panel.reduce(list, lambda parts: [tile for part in parts for tile in part])
-    assert sum(tile.values.sum() for tile in tiles) == 64 * 40_000
+    assert sum(tile.values.sum() for tile in tiles) == pytest.approx(3 * tile.values.sum())
 
-    def refuse(items):
+    def refuse(*arguments):
         raise InputError("Mend it.")
 
     with pytest.raises(InputError, match=r"^Mend it\.$"):
-        panel.map(refuse, [1, 2])
+        panel.reduce(refuse, sum)
+    with pytest.raises(InputError, match=r"^Mend it\.$"):
+        sparkbpa.select(*correlated_panel(20, 60), spark=spark, selector=refuse, pairs=2)
 
 
 def test_a_copy_of_the_target_among_packed_series_draws_a_warning(spark, data):

@@ -5,18 +5,19 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import sparkbpa
 from sparkbpa import InputError
 from sparkbpa.core.panel import SeriesBatch, collect
 from sparkbpa.inputs.options import ReadOptions
 from sparkbpa.inputs.read import read
-from sparkbpa.spark import panel as spark_panel
-from sparkbpa.spark import rows, tasks
+from sparkbpa.spark import frames, tasks, transport
 from sparkbpa.spark.checked import CheckedPanel
 from sparkbpa.spark.panel import SparkPanel, partition_number
-from sparkbpa.spark.transport import ROW_BYTES
 
 WEEKS = pd.date_range("2020-01-05", periods=40, freq="7D")
 TARGET = pd.Series(np.random.default_rng(0).normal(size=40), WEEKS, name="y")
@@ -35,41 +36,45 @@ def test_a_cluster_with_no_executors_yet_gets_tasks_for_the_size_of_the_data(spa
 
 
 @pytest.mark.parametrize("partitions", [2, 13])
-@pytest.mark.parametrize("has_rdds", [True, False])
-def test_a_shuffle_fills_every_partition_by_key(spark, monkeypatch, partitions, has_rdds):
-    monkeypatch.setattr(rows, "is_classic", lambda spark: has_rdds)
+def test_a_shuffle_fills_every_partition_by_key(spark, partitions):
     keyed = SparkPanel.of(spark, range(2 * partitions)).pipe(lambda own: ((k, k) for k in own))
     placed = keyed.shuffled(partitions).pipe(lambda own: ((k, partition_number()) for k, _ in own))
     assert sorted(collect(placed)) == [(k, k % partitions) for k in range(2 * partitions)]
 
 
-@pytest.mark.parametrize("slots", [2, 100])
-def test_shares_fit_a_task_and_hold_only_their_own_items(slots):
-    common = np.zeros(1 << 15)
-    items = [(common, np.full(1 << 16, k)) for k in range(100)]
-    sizes = [len(share) for share in spark_panel._pickled_shares(items, slots)]
-    assert len(sizes) >= slots
-    assert max(sizes) <= ROW_BYTES
-    assert sum(sizes) < 100 * items[0][1].nbytes + 1.1 * len(sizes) * common.nbytes
+def test_a_shuffle_keeps_the_order_of_each_keys_items(spark):
+    def numbered(numbers):
+        return ((0, (k, np.random.default_rng(k).random(2000))) for k in numbers)
+
+    shuffled = SparkPanel.of_tasks(spark, range(12), 3).pipe(numbered).shuffled(2)
+    assert [k for _, (k, _) in collect(shuffled)] == [*range(12)]
 
 
-def test_items_larger_than_a_task_reach_the_executors(spark, monkeypatch):
-    carried, rows_of = [], spark_panel.rows_of
+@given(st.lists(st.integers(0, 3000), max_size=5), st.integers(1, 9))
+def test_objects_come_back_whole_from_rows_in_batches_of_any_size(lengths, batch_rows):
+    items = [np.random.default_rng(0).bytes(length) for length in lengths]
+    rows = pa.Table.from_batches(transport.encode(enumerate(items), 256), transport.SCHEMA)
+    assert all(len(data) <= 256 for data in rows["data"].to_pylist())
+    batches = rows.combine_chunks().to_batches(batch_rows)
+    assert list(transport.decode_batches(batches)) == list(enumerate(items))
 
-    def measured(spark, shares):
-        carried.extend(sum(len(row[2]) for row in share) for share in shares)
-        return rows_of(spark, shares)
 
-    monkeypatch.setattr(spark_panel, "rows_of", measured)
-    large = np.random.default_rng(0).random(2_500_000)
-    panel = SparkPanel.of(spark, [large, large[:9]])
-    assert sorted(collect(panel.pipe(lambda own: map(np.sum, own)))) == [
-        large[:9].sum(),
-        large.sum(),
-    ]
-    items = [(large, k) for k in range(5)]
-    assert panel.map(lambda own: [values[k] for values, k in own], items) == [*large[:5]]
-    assert max(carried) <= ROW_BYTES
+def test_large_items_reach_the_executors_in_small_frames_and_batches(spark, monkeypatch):
+    """Spark 3.5 limits a batch to 10,000 rows and no size, as this session does."""
+    session, sent = spark.newSession(), []
+    session.conf.set("spark.sql.execution.arrow.maxBytesPerBatch", (1 << 31) - 1)
+    create = session.createDataFrame
+    monkeypatch.setattr(frames, "LOCAL_FRAME_BYTES", 20 << 20)
+    monkeypatch.setattr(
+        session, "createDataFrame", lambda rows, *more: sent.append(rows) or create(rows, *more)
+    )
+    large = np.random.default_rng(0).random(8_000_000)
+    panel = SparkPanel.of(session, [large, large[:9]])
+    sums = collect(panel.pipe(lambda own: map(np.sum, own)))
+    assert sorted(sums) == [large[:9].sum(), large.sum()]
+    assert max(rows.nbytes for rows in sent) < 21 << 20
+    sizes = collect(SparkPanel(panel.frame, lambda batches: (batch.nbytes for batch in batches)))
+    assert max(sizes) < 42e6 < large.nbytes
 
 
 @pytest.mark.parametrize(("second", "known"), [("ab", None), ("abb", None), ("abc", 4)])

@@ -71,7 +71,7 @@ class TextTable(LazyTable):
         if any(file.is_through_spark for file in self.files):
             return text_blocks(spark, self.files).pipe(parse)
         ranges = [lines for file in self.files for lines in _ranges(file)]
-        tasks = SparkPanel.of(spark, ranges, task_count(spark, self.n_values()))
+        tasks = SparkPanel.of_tasks(spark, ranges, task_count(spark, self.n_values()))
         tasks = replace(tasks, check_input=partial(check_unchanged, self.files))
         return tasks.pipe(lambda own: parse(block for lines in own for block in lines.blocks()))
 

@@ -123,7 +123,7 @@ class ParquetTable(LazyTable):
                 lambda own: read_groups((g for f in own for g in _groups(f)), columns)
             )
         shares = _shares(self.groups, task_count(spark, self.n_values()))
-        tasks = SparkPanel.of(spark, shares, len(shares))
+        tasks = SparkPanel.of_tasks(spark, shares, len(shares))
         tasks = replace(tasks, check_input=partial(check_unchanged, files))
         return tasks.pipe(lambda own: read_groups(chain(*own), columns))
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -20,15 +20,8 @@ from sparkbpa.inputs.sources.memory import MemorySource, Publications, long_cell
 from sparkbpa.inputs.time.align import Alignment, Observations
 from sparkbpa.inputs.time.grid import Times
 from sparkbpa.names import among, listing, matching, unknown
-from sparkbpa.spark.panel import SparkPanel, partition_number
+from sparkbpa.spark.panel import SparkPanel
 from sparkbpa.spark.tasks import task_count, task_slots
-
-
-class Chunk(NamedTuple):
-    """Some rows of one bucket. A shuffle delivers chunks in any order, so each knows its place."""
-
-    place: tuple[int, int]  # in the table: the partition, and the position within that
-    cells: Observations
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,15 +128,13 @@ class LongSource(Source):
         tasks = slots * (self.n_rows * len(layout.values) // BUCKET_CELLS // slots + 1)
         count = count or tasks
 
-        def by_bucket(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Chunk]]:
-            for number, cells in enumerate(read(batches)):
-                for bucket, part in _split(cells, bucket_of(cells.ids, count)):
-                    yield bucket, Chunk((partition_number(), number), part)
+        def by_bucket(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Observations]]:
+            for cells in read(batches):
+                yield from _split(cells, bucket_of(cells.ids, count))
 
-        def on_grid(chunks: Iterable[tuple[int, Chunk]]) -> Iterator[tuple[int, Any]]:
-            for bucket, own in groupby(chunks, key=lambda pair: pair[0]):
-                in_order = sorted((chunk for _, chunk in own), key=lambda chunk: chunk.place)
-                yield bucket, _series(Observations.join([c.cells for c in in_order]), alignment)
+        def on_grid(chunks: Iterable[tuple[int, Observations]]) -> Iterator[tuple[int, Any]]:
+            for bucket, pairs in groupby(chunks, key=lambda pair: pair[0]):
+                yield bucket, _series(Observations.join([cells for _, cells in pairs]), alignment)
 
         return rows.pipe(by_bucket).shuffled(min(count, tasks)).pipe(on_grid), count
 

@@ -114,7 +114,10 @@ class PackedSource(Source):
     def fetch(
         self, names: Sequence[str], alignment: Alignment, panel: Panel
     ) -> dict[str, np.ndarray]:
-        return fetch(self._around(names).panel(alignment), names) if names else {}
+        if not names:
+            return {}
+        near = self._around(names)
+        return fetch(panel if near.table is self.table else near.panel(alignment), names)
 
     def only(self, names: Collection[str]) -> MemorySource:
         axis, rows = self.axis, self._around([*names]).table.panel(self.axis.layout.columns)

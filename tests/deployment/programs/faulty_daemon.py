@@ -22,7 +22,7 @@ STAGES = {
     "reshape": (Alignment, "scatter", 3),
     "scan": (scan.Strongest, "add", 3),
     "merge": (top.TopSeries, "merged", 0),
-    "solve": (solve, "_solution", 3),
+    "solve": (solve, "_solution_row", 3),
     "pack": (Writer, "_table", 3),
 }
 

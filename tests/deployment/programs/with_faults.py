@@ -6,7 +6,6 @@ from pathlib import Path
 
 import sparkbpa
 from sparkbpa.cli import main
-from sparkbpa.core import engine
 from sparkbpa.inputs.formats import open as formats
 from sparkbpa.spark import tasks
 from sparkbpa.spark.session import session
@@ -20,7 +19,6 @@ def arm(*stages, fault):
 fault, long, *options = sys.argv[1:]
 formats.LOCAL_BYTES = 1 << 20  # the table counts as large
 tasks.is_one_machine, tasks.CLUSTER_SLOTS = lambda spark: False, 9  # so there is a merging stage
-engine.LARGEST_Q_ON_DRIVER = 0  # so there is a solving stage
 spark = session()
 
 arm("reshape", "scan", "merge", "solve", fault=fault)

@@ -1,0 +1,57 @@
+"""Making and arranging DataFrames, in ways that classic Spark and Spark Connect both offer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql.types import StructType
+
+LOCAL_FRAME_BYTES = 32 << 20  # a task carries its local rows, and may hold 128 MiB
+
+
+def spark_schema(schema: pa.Schema) -> StructType:
+    from pyspark.sql.pandas.types import from_arrow_schema
+
+    return from_arrow_schema(schema)
+
+
+def from_driver(spark: SparkSession, table: pa.Table) -> DataFrame:
+    """The driver's rows as a DataFrame. No task carries much of them, however few the cores."""
+    import pyspark
+
+    takes_arrow = not pyspark.__version__.startswith("3.")
+    schema = spark_schema(table.schema)
+    n_frames = math.ceil(table.nbytes / LOCAL_FRAME_BYTES) or 1
+    size = math.ceil(len(table) / n_frames) or 1
+    frames = []
+    for first in range(0, len(table) or 1, size):
+        rows = table.slice(first, size)
+        frames.append(spark.createDataFrame(rows if takes_arrow else rows.to_pylist(), schema))
+    return union(frames)
+
+
+def union(frames: Sequence[DataFrame]) -> DataFrame:
+    """The rows of all the frames, by a plan that stays shallow."""
+    half = len(frames) // 2
+    return union(frames[:half]).unionByName(union(frames[half:])) if half else frames[0]
+
+
+def placed(frame: DataFrame, column: str, partitions: int) -> DataFrame:
+    """The rows in so many partitions, by a column of small integers.
+
+    A row's place follows from that number alone, so a task that runs again sends it to the same.
+    Before Spark 4.1 the number is hashed, which leaves some partitions empty and others double.
+    """
+    from pyspark.sql import functions
+
+    place = functions.pmod(column, functions.lit(partitions)).cast("int")
+    version = tuple(map(int, frame.sparkSession.version.split(".")[:2]))
+    if version >= (4, 1) and hasattr(frame, "repartitionById"):
+        return frame.repartitionById(partitions, place)
+    return frame.repartition(partitions, place)

@@ -1,0 +1,176 @@
+"""A run's arithmetic on Spark: fits and targets through `mapInPandas`, and votes by `groupBy`."""
+
+from __future__ import annotations
+
+import pickle
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from sparkbpa.core.workers import LEVELS, ItemT, RawSeries, ResultT, Row, RowFunction
+from sparkbpa.errors import InputError
+from sparkbpa.spark.frames import from_driver, placed, spark_schema
+from sparkbpa.spark.jobs import running_jobs
+from sparkbpa.spark.tasks import evenly, task_slots
+
+if TYPE_CHECKING:
+    from pyspark.sql import DataFrame, SparkSession
+
+JOB_BYTES = 256 << 20  # of series, which the driver's JVM holds while it sends them out
+TASK_BYTES = 128 << 20  # of series, which one task holds
+
+ITEMS = pa.schema({"item": pa.binary(), "series_ids": pa.list_(pa.string())})
+RESULTS = pa.schema({"result": pa.binary()})
+SERIES = pa.schema({"series_id": pa.string(), "values": pa.binary(), "tasks": pa.list_(pa.int32())})
+
+
+@dataclass(frozen=True)
+class SparkWorkers:
+    """The executors of a session. `core.workers.Workers` describes the methods."""
+
+    spark: SparkSession
+
+    def map_rows(
+        self, function: RowFunction, rows: pa.Table, series: RawSeries, schema: pa.Schema
+    ) -> list[Row]:
+        needs = rows["series_ids"].to_pylist()
+        results = []
+        for job in _within(JOB_BYTES, range(len(rows)), needs, series):
+            frame = map_in_pandas(self.spark, function, rows[job.start : job.stop], series, schema)
+            with running_jobs(self.spark):
+                collected = frame.collect()
+            for row in sorted(collected, key=lambda row: row["position"]):
+                if row["refusal"] is not None:
+                    raise InputError(row["refusal"])
+                results.append({name: row[name] for name in schema.names})
+        return results
+
+    def map_items(
+        self,
+        function: Callable[[ItemT, RawSeries], ResultT],
+        items: Sequence[ItemT],
+        series: RawSeries,
+    ) -> list[ResultT]:
+        from pyspark import cloudpickle  # a user's selector may be a lambda
+
+        def on_each(rows: pd.DataFrame, raw: RawSeries) -> list[Row]:
+            results = (function(pickle.loads(item), raw) for item in rows["item"])
+            return [{"result": pickle.dumps(result)} for result in results]
+
+        rows = [
+            {"item": cloudpickle.dumps(item), "series_ids": list(item.series_ids)} for item in items
+        ]
+        results = self.map_rows(on_each, pa.Table.from_pylist(rows, ITEMS), series, RESULTS)
+        return [pickle.loads(row["result"]) for row in results]
+
+    def count_votes(self, votes: pa.Table, groups: int) -> pd.DataFrame:
+        counts = counted(from_driver(self.spark, votes), groups)
+        with running_jobs(self.spark):
+            return pd.DataFrame(counts.collect(), columns=counts.columns)
+
+
+def counted(votes: DataFrame, groups: int) -> DataFrame:
+    """For each unit, the fits that voted for it, and the pairs in which all `groups` fits did."""
+    from pyspark.sql import functions as sql
+
+    unit = ["target", "level", "unit"]
+    # There are a few thousand votes for each target, too few to repay a shuffle.
+    rows = votes.coalesce(1).melt(["target", "pair", "half", "coef"], list(LEVELS), "level", "unit")
+    pairs = rows.groupBy(*unit, "pair").agg(
+        sql.size(sql.collect_set("half")).alias("fits"),
+        sql.count_if(sql.col("coef") > 0).alias("positive"),
+        sql.sum("coef").alias("coef"),
+    )
+    return pairs.groupBy(*unit).agg(
+        sql.sum("fits").alias("fits"),
+        sql.count_if(sql.col("fits") == groups).alias("pairs"),
+        sql.sum("positive").alias("positive"),
+        sql.sum("coef").alias("coef"),
+    )
+
+
+def map_in_pandas(
+    spark: SparkSession, function: RowFunction, rows: pa.Table, series: RawSeries, schema: pa.Schema
+) -> DataFrame:
+    """The function's row for each of `rows`, with that row's `position` and any `refusal`.
+
+    Thousands of fits may use the same series. So the driver sends each series once, and a shuffle
+    brings a copy to every task that needs one.
+    """
+    needs = rows["series_ids"].to_pylist()
+    shares = evenly(range(len(rows)), task_slots(spark))
+    tasks = [task for share in shares for task in _within(TASK_BYTES, share, needs, series)]
+    dtype = np.result_type(np.float32, *{values.dtype for values in series.values()})
+    types = {
+        field.name: field.type.to_pandas_dtype()
+        for field in rows.schema
+        if pa.types.is_primitive(field.type)
+    }
+    output = pa.schema([("position", pa.int64()), ("refusal", pa.string()), *schema])
+
+    def run_task(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
+        raw: dict[str, np.ndarray] = {}
+        parts = []
+        for frame in frames:
+            is_series = frame["position"].isna()
+            values = (np.frombuffer(data, dtype) for data in frame["values"][is_series])
+            raw.update(zip(frame["series_id"][is_series], values, strict=True))
+            if not is_series.all():
+                parts.append(frame[~is_series].astype(types | {"position": int}))
+        if parts:
+            work = pd.concat(parts).sort_values("position")
+            yield pd.DataFrame(_results(function, work, raw, schema), columns=output.names)
+
+    task_of_row = np.repeat(np.arange(len(tasks), dtype=np.int32), [len(task) for task in tasks])
+    work = rows.append_column("task", pa.array(task_of_row))
+    work = work.append_column("position", pa.array(np.arange(len(rows))))
+    copies = from_driver(spark, _series_rows(tasks, needs, series, dtype))
+    copies = copies.selectExpr("series_id", "values", "explode(tasks) AS task")
+    both = from_driver(spark, work).unionByName(copies, allowMissingColumns=True)
+    return placed(both, "task", len(tasks)).mapInPandas(run_task, spark_schema(output))
+
+
+def _results(
+    function: RowFunction, work: pd.DataFrame, raw: RawSeries, schema: pa.Schema
+) -> list[Row]:
+    """Bad input comes back as a row, since a retry of the task would not mend it."""
+    try:
+        results = [row | {"refusal": None} for row in function(work, raw)]
+    except InputError as error:
+        results = [dict.fromkeys(schema.names) | {"refusal": str(error)}] * len(work)
+    positions = work["position"]
+    return [row | {"position": at} for row, at in zip(results, positions, strict=True)]
+
+
+def _series_rows(
+    tasks: Sequence[range], needs: Sequence[Collection[str]], series: RawSeries, dtype: np.dtype
+) -> pa.Table:
+    """A row of SERIES for each series that some task needs."""
+    users = defaultdict(list)
+    for number, task in enumerate(tasks):
+        for name in set().union(*(needs[row] for row in task)):
+            users[name].append(number)
+    values = [series[name].astype(dtype, copy=False).tobytes() for name in users]
+    return pa.table([list(users), values, list(users.values())], schema=SERIES)
+
+
+def _within(
+    limit: int, rows: range, needs: Sequence[Collection[str]], series: RawSeries
+) -> Iterator[range]:
+    """Neighbouring rows in as few groups as need no more than `limit` bytes of series each."""
+    most_series = limit // max((values.nbytes for values in series.values()), default=1)
+    first = rows.start
+    needed: set[str] = set()
+    for row in rows:
+        before = len(needed)
+        needed.update(needs[row])
+        if len(needed) > max(most_series, before) and row > first:
+            yield range(first, row)
+            first = row
+            needed = set(needs[row])
+    yield range(first, rows.stop)
