@@ -18,6 +18,7 @@ from sparkbpa.keywords import public
 from sparkbpa.nowcasting.settings import Baseline
 from sparkbpa.outputs import publish
 from sparkbpa.result import Result
+from sparkbpa.tables import Tables
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -28,7 +29,6 @@ Data: TypeAlias = "Path | Sequence[Path] | pd.DataFrame | pd.Series | DataFrame"
 Time: TypeAlias = str | int | date
 
 bound, min_block_length = public(bounds.bound), public(bounds.min_block_length)
-load = public(publish.load)
 
 
 @public
@@ -120,7 +120,7 @@ def select(
     InputError
         For bad data or options. The message names the cause and the remedy.
     """
-    return commands.select(_given(locals()))
+    return _as_result(commands.select(_given(locals())))
 
 
 @public
@@ -219,7 +219,25 @@ def nowcast(
     Result
         The selection, with the estimates in `nowcasts` and their accuracy in `metrics`.
     """
-    return commands.nowcast(_given(locals()))
+    return _as_result(commands.nowcast(_given(locals())))
+
+
+@public
+def load(path: Path, spark: SparkSession | None = None) -> Result:
+    """Read the run published in a folder, or an earlier one from its own `run-...` subfolder.
+
+    Parameters
+    ----------
+    path : path
+        The `output` of a run, or its manifest.
+    spark : SparkSession, optional
+        A session, for folders that only Spark can reach.
+
+    Returns
+    -------
+    Result
+    """
+    return _as_result(publish.load(path, spark))
 
 
 @public
@@ -253,7 +271,7 @@ def rethreshold(
     Result
         The run with its new stable set. Nowcasts rest on the old one, so they are dropped.
     """
-    return commands.rethreshold(_given(locals()))
+    return _as_result(commands.rethreshold(_given(locals())))
 
 
 @public
@@ -364,6 +382,10 @@ def pack(
         The pack's index, with any warnings.
     """
     return commands.pack(_given(locals()))
+
+
+def _as_result(tables: Tables) -> Result:
+    return Result(**vars(tables))
 
 
 def _given(arguments: dict[str, Any]) -> dict[str, Any]:

@@ -22,10 +22,10 @@ from sparkbpa.outputs.console import summary
 from sparkbpa.outputs.progress import showing_progress
 from sparkbpa.outputs.publish import is_published
 from sparkbpa.outputs.storage import read_text
-from sparkbpa.result import Result
 from sparkbpa.selecting.settings import Budget, Method, Threshold
 from sparkbpa.spark.session import job_session
 from sparkbpa.synthetic import search_panel
+from sparkbpa.tables import Tables
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -81,7 +81,7 @@ class Size(Budget):
     iid: bool = option(False, "leave out the factor 2 that pays for dependence")
 
 
-def _run(function: Callable[[Values], Result], values: Values, spark: Any) -> str:
+def _run(function: Callable[[Values], Tables], values: Values, spark: Any) -> str:
     _require(values, "output")
     if values.pop("skip_existing", False) and is_published(values["output"], spark and spark()):
         return f"{values['output']} already holds a run, which is kept."

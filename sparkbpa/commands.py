@@ -23,7 +23,6 @@ from sparkbpa.outputs.publish import check_output, load, publish
 from sparkbpa.outputs.report import render
 from sparkbpa.outputs.storage import read_text
 from sparkbpa.records import Run
-from sparkbpa.result import Result
 from sparkbpa.selecting import algorithm
 from sparkbpa.selecting.plan import Plan
 from sparkbpa.selecting.settings import Method, Threshold
@@ -35,6 +34,7 @@ from sparkbpa.spark.output import left_out_parts
 from sparkbpa.spark.session import SessionFactory, session, session_for
 from sparkbpa.stages import stage
 from sparkbpa.store import pack as packing
+from sparkbpa.tables import Tables
 
 log = logging.getLogger("sparkbpa")
 
@@ -42,7 +42,7 @@ Options = dict[str, Any]  # every option of a command, with `candidates`, `outpu
 
 
 @releasing_caches()
-def select(options: Options) -> Result:
+def select(options: Options) -> Tables:
     job, (method,) = Job.of(options, Method)
     data = job.read(method.separate, history=(history := max(method.lags, default=0)))
     parts = data.for_each_target(history) if method.separate else [data]
@@ -52,7 +52,7 @@ def select(options: Options) -> Result:
 
 
 @releasing_caches()
-def nowcast(options: Options) -> Result:
+def nowcast(options: Options) -> Tables:
     job, (method, nowcasting) = Job.of(options, Method, NowcastOptions)
     stored = Run.of(load(nowcasting.selection, job.session())) if nowcasting.selection else None
     method = inherited(method, stored.record) if stored else method
@@ -64,14 +64,14 @@ def nowcast(options: Options) -> Result:
     return job.finish(runs, parts, data)
 
 
-def rethreshold(options: Options) -> Result:
+def rethreshold(options: Options) -> Tables:
     old, output, spark = (options.pop(key, None) for key in ("run", "output", "spark"))
     (rule,) = build(options, Threshold)
     if rule == Threshold():
         raise InputError("Say what to change, such as --phi, --max-false, --score or --confirm.")
     if rule.phi and rule.budget(1) and not rule.confirm:
         raise InputError("The run has fixed q, so give --phi or --max-false, not both.")
-    old = old if isinstance(old, Result) else load(old, spark)
+    old = old if isinstance(old, Tables) else load(old, spark)
     record, tables = with_threshold(Run.of(old), rule)
     tables = replace(tables, nowcasts=None, metrics=None, quantiles=None, contributions=None)
     tables.manifest.pop("changes", None)  # they were those of the old stable set
@@ -125,7 +125,7 @@ class Job:
         log.info("Read %d steps, from %s to %s", len(data.times), data.label(0), data.label(-1))
         return data
 
-    def finish(self, runs: Sequence[Run], parts: Sequence[Dataset], data: Dataset) -> Result:
+    def finish(self, runs: Sequence[Run], parts: Sequence[Dataset], data: Dataset) -> Tables:
         """The runs on the parts of the data as one result, published if there is an output."""
         record, tables = joined([on_grid(run, data) for run in runs]) if len(runs) > 1 else runs[0]
         result, more = Run(replace(record, reading=self.reading), tables).result(), None

@@ -17,8 +17,8 @@ import pandas as pd
 
 from sparkbpa.inputs.options import ReadOptions
 from sparkbpa.nowcasting.settings import NowcastOptions
-from sparkbpa.result import Result
 from sparkbpa.selecting.settings import Method
+from sparkbpa.tables import Tables
 
 Time = str | int  # ISO text, or a plain integer
 _ONE_OR_MORE = {"target": None, "horizon": 0}  # settings that are a list only if they have several
@@ -172,14 +172,14 @@ class Run(NamedTuple):
     """A run inside the package. `tables.manifest` holds only what publishing added, if anything."""
 
     record: RunRecord
-    tables: Result
+    tables: Tables
 
     @classmethod
-    def of(cls, result: Result) -> Run:
+    def of(cls, result: Tables) -> Run:
         kept = {k: v for k, v in result.manifest.items() if k in _FROM_PUBLISHING}
         return cls(RunRecord.from_manifest(result.manifest), replace(result, manifest=kept))
 
-    def result(self) -> Result:
+    def result(self) -> Tables:
         return replace(self.tables, manifest=self.tables.manifest | self.record.to_manifest())
 
     def scores_of(self, target: str) -> pd.DataFrame:

@@ -1,13 +1,15 @@
-"""A finished run."""
+"""A finished run, as users get it."""
+
+from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
-import pandas as pd
+from sparkbpa.outputs.report import for_notebook
+from sparkbpa.tables import Tables
 
 
 @dataclass(frozen=True, repr=False)
-class Result:
+class Result(Tables):
     """A run's manifest and tables. docs/outputs.md describes every key and column.
 
     Attributes
@@ -28,26 +30,9 @@ class Result:
         A nowcast's quantiles, if they were asked for, and the parts that add up to each estimate.
     """
 
-    manifest: dict[str, Any]
-    scores: pd.DataFrame
-    fits: pd.DataFrame
-    left_out: pd.DataFrame
-    traces: pd.DataFrame
-    nowcasts: pd.DataFrame | None = None
-    metrics: pd.DataFrame | None = None
-    quantiles: pd.DataFrame | None = None
-    contributions: pd.DataFrame | None = None
-
-    @property
-    def selected(self) -> pd.DataFrame:
-        """The stable set: the rows of `scores` that passed the threshold, best first."""
-        return self.scores[self.scores["selected"]].drop(columns="selected").reset_index(drop=True)
-
     def __repr__(self) -> str:
         return f"<Result: {len(self.selected)} of {self.manifest['n_predictors']} predictors>"
 
     def _repr_html_(self) -> str:
         """In a notebook: the answer, any warnings and the main chart."""
-        from sparkbpa.outputs.report import for_notebook
-
         return for_notebook(self)

@@ -9,9 +9,9 @@ import pandas as pd
 
 from sparkbpa.dataset import Dataset
 from sparkbpa.records import Alone, Run, RunRecord
-from sparkbpa.result import Result
+from sparkbpa.tables import Tables
 
-_BY_TARGET = [item.name for item in fields(Result) if item.name not in ("manifest", "left_out")]
+_BY_TARGET = [item.name for item in fields(Tables) if item.name not in ("manifest", "left_out")]
 
 
 def alone(run: Run, target: str) -> Run:
@@ -65,7 +65,7 @@ def joined(runs: Sequence[Run]) -> Run:
     return Run(record, replace(stacked(runs), left_out=left_out.reset_index(drop=True)))
 
 
-def stacked(runs: Sequence[Run], names: Sequence[str] = _BY_TARGET) -> Result:
+def stacked(runs: Sequence[Run], names: Sequence[str] = _BY_TARGET) -> Tables:
     """The first run's tables, where the named ones have the rows of all the runs."""
     whole: dict[str, Any] = {}
     for name in {*names} & _tables(runs[0].tables).keys():
@@ -79,7 +79,7 @@ def stacked(runs: Sequence[Run], names: Sequence[str] = _BY_TARGET) -> Result:
     return replace(runs[0].tables, **whole)
 
 
-def _tables(result: Result) -> dict[str, pd.DataFrame]:
+def _tables(result: Tables) -> dict[str, pd.DataFrame]:
     return {name: table for name in _BY_TARGET if (table := getattr(result, name)) is not None}
 
 

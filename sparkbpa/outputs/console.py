@@ -7,13 +7,13 @@ import pandas as pd
 
 from sparkbpa.outputs.answers import LISTED, Answer, answers, evidence
 from sparkbpa.records import Run
-from sparkbpa.result import Result
+from sparkbpa.tables import Tables
 
 SHOWN = 30  # lines of any one list
 IN_FULL = 3  # with more targets than this, only their table is printed
 
 
-def summary(result: Result, output: str | None) -> str:
+def summary(result: Tables, output: str | None) -> str:
     """`output` is the folder in which the result was published."""
     run, lines = Run.of(result), [""]
     record, found = run.record, answers(run)

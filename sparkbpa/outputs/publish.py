@@ -20,7 +20,7 @@ from sparkbpa.errors import InputError
 from sparkbpa.outputs.storage import Folder, open_folder
 from sparkbpa.outputs.tables import from_parquet, to_csv, to_parquet
 from sparkbpa.records import to_json
-from sparkbpa.result import Result
+from sparkbpa.tables import Tables
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 PENDING = "pending.json"
-TABLES = [field.name for field in fields(Result) if field.name != "manifest"]
+TABLES = [field.name for field in fields(Tables) if field.name != "manifest"]
 PREDICTOR = ["target", "series_id", "lag"]
 LIBRARIES = ["numpy", "pandas", "pyarrow", "scipy", "sklearn"]
 
@@ -59,13 +59,13 @@ def is_published(output: str, spark: SparkSession | None = None) -> bool:
 
 
 def publish(
-    result: Result,
+    result: Tables,
     output: str,
-    report: Callable[[Result], str],
+    report: Callable[[Tables], str],
     spark: SparkSession | None = None,
     *,
     more_left_out: Iterable[bytes] | None = None,
-) -> Result:
+) -> Tables:
     """Store a run under `output`, and return it with its manifest completed.
 
     `more_left_out` gives Parquet files with further rows for `left_out`, too many for the driver.
@@ -96,20 +96,8 @@ def publish(
     return result
 
 
-def load(path: str | os.PathLike[str], spark: SparkSession | None = None) -> Result:
-    """Read the run published in a folder, or an earlier one from its own `run-...` subfolder.
-
-    Parameters
-    ----------
-    path : path
-        The `output` of a run, or its manifest.
-    spark : SparkSession, optional
-        A session, for folders that only Spark can reach.
-
-    Returns
-    -------
-    Result
-    """
+def load(path: str | os.PathLike[str], spark: SparkSession | None = None) -> Tables:
+    """Read the run published in a folder, or an earlier one from its own `run-...` subfolder."""
     parent, name = os.path.split(path)
     where = (parent or ".") if name == MANIFEST else os.fspath(path)
     try:
@@ -118,7 +106,7 @@ def load(path: str | os.PathLike[str], spark: SparkSession | None = None) -> Res
             raise InputError(f"{where} has no {MANIFEST}. Give the --output of a finished run.")
         files = manifest["files"]
         tables = {key: _read_table(folder, files[key]) for key in TABLES if key in files}
-        return Result(manifest, **tables)
+        return Tables(manifest, **tables)
     except OSError as error:
         raise InputError(
             f"Cannot read the run in {where}: {error}. Check the path, or run the job again."
@@ -130,9 +118,9 @@ def _fresh_name() -> str:
 
 
 def _contents(
-    result: Result,
+    result: Tables,
     names: dict[str, str],
-    report: Callable[[Result], str],
+    report: Callable[[Tables], str],
     more: Iterable[bytes] | None,
 ) -> Iterator[tuple[str, bytes]]:
     """Each file of a run, by its name in the run's own folder."""
@@ -181,7 +169,7 @@ def _read_table(folder: Folder, name: str) -> pd.DataFrame:
         raise OSError(f"{name} is damaged ({error})") from None
 
 
-def _changes(result: Result, folder: Folder, last: dict[str, Any] | None) -> dict[str, Any] | None:
+def _changes(result: Tables, folder: Folder, last: dict[str, Any] | None) -> dict[str, Any] | None:
     """What entered and left the stable set; None when there is no earlier one to compare with."""
     if last is None:
         return None

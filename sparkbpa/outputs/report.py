@@ -16,7 +16,7 @@ from sparkbpa.outputs import charts
 from sparkbpa.outputs.answers import LISTED, Answer, answers, evidence
 from sparkbpa.outputs.plots import Chart
 from sparkbpa.records import Run
-from sparkbpa.result import Result
+from sparkbpa.tables import Tables
 
 RANKED = 40  # series in a table
 MEMBERS = 12  # of a cluster
@@ -24,7 +24,7 @@ IN_FULL, WITH_SECTIONS, IN_TABLE = 12, 52, 1000  # the most targets that get eac
 VALUES = 110_000  # in all the charts together, of about seven bytes each
 
 
-def render(result: Result) -> str:
+def render(result: Tables) -> str:
     """The report."""
     run = Run.of(result)
     found = answers(run)
@@ -47,7 +47,7 @@ def render(result: Result) -> str:
     )
 
 
-def for_notebook(result: Result) -> str:
+def for_notebook(result: Tables) -> str:
     """The answer and a still picture of the main chart, or a table of the targets."""
     run = Run.of(result)
     found = answers(run)

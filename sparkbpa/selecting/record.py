@@ -25,11 +25,11 @@ from sparkbpa.records import (
     Stretch,
     TargetRecord,
 )
-from sparkbpa.result import Result
 from sparkbpa.selecting.proposing import Proposals
 from sparkbpa.selecting.regression import in_words
 from sparkbpa.selecting.state import Selection, TargetRun
 from sparkbpa.selecting.threshold import with_threshold
+from sparkbpa.tables import Tables
 
 TRACED = 24  # series per target whose values are kept, for plots
 
@@ -179,11 +179,11 @@ def _null_run(run: TargetRun) -> NullRun:
     return NullRun(run.shift, bpa_counts, sbs_counts, tuple(proposals))
 
 
-def _tables(selection: Selection, raw: RawSeries) -> Result:
+def _tables(selection: Selection, raw: RawSeries) -> Tables:
     real = [target for target in selection.targets if not target.shift]
     left_out = selection.notes.left_out | dict(sorted(selection.first_scan.left_out.items()))
     scores = [target.scores for target in real if len(target.scores)] or [real[0].scores]
-    return Result(
+    return Tables(
         {},
         scores=pd.concat(scores, ignore_index=True),
         fits=pd.DataFrame([row for target in real for row in _fit_rows(target)]),
