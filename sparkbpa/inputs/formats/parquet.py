@@ -141,11 +141,12 @@ class ParquetTable(LazyTable):
         return replace(self, spark=None)
 
     def around(self, columns: Sequence[str], wanted: ColumnFunction) -> LazyTable:
-        kept = [self.groups[0].part(0, 1)]  # so that the table is never empty
+        kept = []
         for group in self.groups:
             hits = np.concatenate([wanted(rows) for rows in read_groups([group], columns)])
             kept += [group.part(row, row + 1) for row in np.flatnonzero(hits).tolist()]
-        return ParquetTable(kept, None)
+        first_row = self.groups[0].part(0, 1)  # so that the table is never empty
+        return ParquetTable(kept or [first_row], None)
 
     def stored_length(self, column: str) -> int:
         return sum(group.counts[column] for group in self.groups)  # an empty array counts as one
