@@ -41,7 +41,7 @@ def open_callers_frame(frame: DataFrame) -> Table:
 
 def open_frame(name: str, frame: DataFrame, files: Sequence[File] = ()) -> Table:
     """A DataFrame as a table, of which only the first rows are fetched."""
-    nested = any(kind.startswith("array") for _, kind in frame.dtypes)
+    nested = any(kind.startswith(("array", "vector")) for _, kind in frame.dtypes)
     head = FrameTable(frame.limit(20 if nested else math.ceil(HEAD_VALUES / len(frame.columns))))
     with errors_in(name):
         return Table(name, head.collect(head.names, Notes()), FrameTable(frame, files))

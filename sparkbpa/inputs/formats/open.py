@@ -29,6 +29,7 @@ from sparkbpa.inputs.formats.paths import (
 )
 from sparkbpa.inputs.formats.table import Table, plain, stack, tidy, with_keys
 from sparkbpa.inputs.formats.text import Dialect, decode, find_encoding, read_within_limit
+from sparkbpa.inputs.formats.vectors import VECTOR
 from sparkbpa.inputs.options import FileOptions, ReadOptions, SeriesOptions
 from sparkbpa.inputs.schema.cells import holds_dates
 from sparkbpa.inputs.time.dates import time_keys
@@ -269,7 +270,16 @@ def _from_pandas(data: pd.DataFrame | pd.Series) -> Table:
 def _to_arrow(column: pd.Series | pd.Index) -> pa.Array:
     if isinstance(column.dtype, pd.PeriodDtype):
         column = pd.PeriodIndex(column).to_timestamp()
+    if column.dtype == object and _holds_vectors(column):
+        arrays = [cell.toArray() if hasattr(cell, "toArray") else None for cell in column]
+        return pa.array(arrays, VECTOR)
     try:
         return plain(pa.array(column, from_pandas=True))
     except (pa.ArrowException, TypeError):  # words among numbers
         return pa.array(column.astype("string"), pa.string())
+
+
+def _holds_vectors(column: pd.Series | pd.Index) -> bool:
+    """Whether the cells are MLlib's Vectors, as `toPandas` leaves them."""
+    first_cell = next((cell for cell in column if cell is not None), None)
+    return hasattr(first_cell, "toArray")

@@ -26,6 +26,7 @@ from sparkbpa.inputs.formats.table import (
     plain,
     tidy,
 )
+from sparkbpa.inputs.formats.vectors import is_stored_vector
 from sparkbpa.inputs.schema.numbers import is_list
 from sparkbpa.inputs.time.grid import NO_TIME
 from sparkbpa.inputs.time.zones import SPARK_ZONE
@@ -167,15 +168,30 @@ def _groups(file: File, parquet: pq.ParquetFile | None = None) -> list[RowGroup]
     parquet, groups = parquet or open_parquet(file), []
     names = [*map(tidy, parquet.schema_arrow.names)]
     nested = any(map(is_list, parquet.schema_arrow.types))
+    vectors = [field.name for field in parquet.schema_arrow if is_stored_vector(field.type)]
     for number in range(parquet.metadata.num_row_groups):
         group = parquet.metadata.row_group(number)
         counts = dict.fromkeys(names, group.num_rows)
         if nested:
             leaves = map(group.column, range(group.num_columns))
             counts |= {leaf.path_in_schema.split(".")[0]: leaf.num_values for leaf in leaves}
+        for name in vectors:
+            counts[tidy(name)] = _vector_elements(group, name)
         if group.num_rows:
             groups.append(RowGroup(file, number, group.num_rows, counts))
     return groups
+
+
+def _vector_elements(group: pq.RowGroupMetaData, name: str) -> int:
+    """Roughly how many elements a column of Vectors has, with the zeros that are not stored."""
+    count = group.num_rows
+    for leaf in map(group.column, range(group.num_columns)):
+        if leaf.path_in_schema.startswith(f"{name}.values."):
+            count = max(count, leaf.num_values)
+        if leaf.path_in_schema == f"{name}.size" and leaf.is_stats_set:
+            longest_sparse = leaf.statistics.max or 0
+            count = max(count, group.num_rows * longest_sparse)
+    return count
 
 
 def _shares(groups: Sequence[RowGroup], tasks: int) -> list[list[RowGroup]]:

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from sparkbpa.core.panel import LocalPanel, Panel
 from sparkbpa.errors import InputError, Notes
+from sparkbpa.inputs.formats.vectors import as_lists, is_stored_vector
 from sparkbpa.inputs.time.grid import MAX_STEPS, Step
 from sparkbpa.inputs.time.zones import in_known_zone
 from sparkbpa.names import listing
@@ -193,6 +194,8 @@ def plain(column: Any) -> Any:
     """A column without the encodings that only save space, and in a zone that pyarrow knows."""
     if isinstance(column, pa.ExtensionArray):
         column = column.storage
+    if is_stored_vector(column.type):
+        return as_lists(column)
     if pa.types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     if str(column.type) in ("large_string", "string_view"):

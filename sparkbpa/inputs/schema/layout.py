@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.inputs import vocabulary
 from sparkbpa.inputs.formats.table import Table
+from sparkbpa.inputs.formats.vectors import is_vector
 from sparkbpa.inputs.options import ColumnOptions
 from sparkbpa.inputs.schema.cells import UNNAMED, distinct, holds_dates, mostly
 from sparkbpa.inputs.schema.id_columns import fewest, find_labels, naming, usual_id
@@ -76,6 +77,7 @@ def find_layout(table: Table, options: ColumnOptions, notes: Notes) -> Layout:
     ids = matching(options.id_col, names) or usual_id(table, wanted)
     taken = {*excluded, *ids, *matching(options.indicators, names)}
     free = [name for name in names if name not in taken]
+    _check_vectors(data, ids, free, options)
     if not matching(options.time_col, names) and (times := _time_headings(data, free)):
         return _transposed(table, ids, times, free, options, notes)
     time, published, dates = _times(data, [n for n in free if n not in wanted], options)
@@ -91,6 +93,8 @@ def find_layout(table: Table, options: ColumnOptions, notes: Notes) -> Layout:
     usual = matching(vocabulary.VALUE_NAMES if ids else vocabulary.OBSERVATION_NAMES, free)
     values = matching(options.value_col, names) or usual[:1]
     if ids and values and _holds_arrays(data[values[0]], time.columns[0]):
+        if is_vector(data[values[0]].type) and _has_a_row_for_each_time(data, ids, time):
+            raise _misplaced_vectors(values[0])
         return Layout("packed", time, ids, values[:1], NumberFormat(False, options.na_values))
     numbers = NumberFormat.detect([data[name] for name in values or free], table.delimiter, options)
     keys = [*time.columns, *(published.columns if published else ())]
@@ -117,6 +121,40 @@ def find_layout(table: Table, options: ColumnOptions, notes: Notes) -> Layout:
     suffixed = len(values) > 1 or any(a.endswith(f"/{fold(n)}") for a in asked for n in values)
     kind = "long" if ids else "wide"
     return Layout(kind, time, ids, values, numbers, published, (*partial.items(),), suffixed)
+
+
+def _check_vectors(
+    data: pa.Table, ids: Sequence[str], free: Sequence[str], options: ColumnOptions
+) -> None:
+    """Refuse a column of MLlib's Vectors, unless it may be packed or another holds the values."""
+    kinds = dict(zip(data.column_names, data.schema.types, strict=True))
+    vectors = [name for name in free if is_vector(kinds[name])]
+    if not vectors:
+        return
+    usual = matching(vocabulary.VALUE_NAMES, free) if ids else ()
+    values = matching(options.value_col, free) or usual[:1]
+    if not values:
+        raise _misplaced_vectors(vectors[0])
+    may_be_packed = bool(ids) and len(values) == 1
+    for name in values:
+        if name in vectors and not may_be_packed:
+            raise _misplaced_vectors(name)
+
+
+def _has_a_row_for_each_time(data: pa.Table, ids: Sequence[str], time: TimeFormat) -> bool:
+    """Whether a table with ids and Vectors is no packed one, whose rows are whole series."""
+    if fold(time.columns[0]) == "start" or len(data) == 1:
+        return False
+    return distinct(data, ids) < len(data) or distinct(data, time.columns) == len(data)
+
+
+def _misplaced_vectors(name: str) -> InputError:
+    return InputError(
+        f"Column {name!r} holds MLlib Vectors, which are read only as the values of a packed "
+        "table: series_id, start, values. In a table with a row for each time, replace it by a "
+        f"column for each element, such as pyspark.ml.functions.vector_to_array({name!r})[0], "
+        "or leave it out with --exclude."
+    )
 
 
 def _times(
