@@ -4,6 +4,7 @@ import inspect
 import re
 from collections.abc import Iterator
 from dataclasses import fields
+from operator import attrgetter
 from pathlib import Path
 
 import sparkbpa
@@ -15,6 +16,7 @@ from sparkbpa.selecting.settings import Method
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 NAMES = "select nowcast Result load rethreshold inspect pack bound min_block_length"
 NAMES += " StabilitySelector search_panel InputError"
+METHODS = {"Result": ["features"]}  # that get a section after their class
 GROUPS = {
     "Reading": (ReadOptions, "`select`, `nowcast`, `inspect` and `pack`"),
     "Selecting": (Method, "`select` and `nowcast`. `rethreshold` takes the first six"),
@@ -29,7 +31,8 @@ Each [option](#options) is also a flag, with hyphens, and a key of a config file
 
 def parse(name: str) -> tuple[str, dict[str, list[tuple[str, str]]]]:
     """A numpydoc docstring's opening text, and each section's entries with their descriptions."""
-    opening, *parts = re.split(r"\n(\w+)\n-{3,}\n", inspect.getdoc(getattr(sparkbpa, name)) or "")
+    docstring = inspect.getdoc(attrgetter(name)(sparkbpa)) or ""
+    opening, *parts = re.split(r"\n(\w+)\n-{3,}\n", docstring)
     entries = (re.findall(r"^(\S.*)((?:\n +.*)*)", part, re.M) for part in parts[1::2])
     return opening.strip(), dict(zip(parts[::2], entries, strict=True))
 
@@ -61,6 +64,8 @@ def described(name: str) -> Iterator[str]:
         ]
         yield from table(heading.removesuffix("s"), [own for own in entries if own not in shared])
         yield from ["It also takes [options](#options).", ""] if shared else []
+    for method in METHODS.get(name, []):
+        yield from described(f"{name}.{method}")
 
 
 def page() -> str:

@@ -3,7 +3,10 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
+from sparkbpa.features.columns import features
+from sparkbpa.keywords import public
 from sparkbpa.outputs.report import for_notebook
 from sparkbpa.tables import Tables
 
@@ -29,6 +32,31 @@ class Result(Tables):
     quantiles, contributions : DataFrame or None
         A nowcast's quantiles, if they were asked for, and the parts that add up to each estimate.
     """
+
+    @public
+    def features(self, candidates: Any) -> Any:
+        """The stable predictors as a model's inputs, with a row for each time.
+
+        Each series is read with the run's options and put on the run's periods. It is then
+        transformed, filled and lagged as in the run, but neither prewhitened nor differenced.
+
+        Parameters
+        ----------
+        candidates : path, list of paths, table name or DataFrame
+            Data that hold the selected series, in any layout. They may go on past the run's end.
+
+        Returns
+        -------
+        DataFrame
+            A column `{series_id}_lag{lag}` for each stable predictor. A Spark DataFrame gives a
+            Spark DataFrame with a `time` column, and anything else gives pandas, indexed by time.
+
+        Raises
+        ------
+        InputError
+            If the data lack a selected series, or the transform is undefined for one of its values.
+        """
+        return features(self, candidates)
 
     def __repr__(self) -> str:
         return f"<Result: {len(self.selected)} of {self.manifest['n_predictors']} predictors>"

@@ -104,7 +104,7 @@ def read(
         may_hold_copies=not sources[0].is_cheap_to_scan,
         left_out=notes.left_out,
         warnings=tuple(notes.warnings),
-        sources=(*_summaries(sources, "candidates"), *_summaries(own_files, "target")),
+        sources=(*_summaries(sources, "candidates", grid), *_summaries(own_files, "target", grid)),
         origin=SourcesOnGrid(own_files, sources, window, options, read_again),
     )
 
@@ -211,8 +211,11 @@ def _on_steps(first: int, ahead: int, batches: Iterable[SeriesBatch]) -> Iterato
             yield SeriesBatch(ids, values[:, first:])
 
 
-def _summaries(sources: Sequence[Source], role: str) -> Iterator[dict[str, Any]]:
+def _summaries(sources: Sequence[Source], role: str, grid: Grid) -> Iterator[dict[str, Any]]:
+    # A label does not show where its step opens, or in which zone. `Result.features` needs both.
+    period = {key: getattr(grid, key) for key in ("origin", "label", "utc", "offset")}
     for source in sources:
         step = source.times.step and str(source.times.step)
         facts = {"role": role, "path": source.name, "layout": source.layout}
-        yield facts | {"n_series": source.n_series, **source.times.ends(), "step": step}
+        span = {**source.times.ends(), "step": step}
+        yield facts | {"n_series": source.n_series, **span, "grid": period}

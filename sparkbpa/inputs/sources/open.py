@@ -42,8 +42,8 @@ def open_sources(
     all_targets: bool = False,
 ) -> Sources:
     """Stages 1 to 3. `candidates` and `target`, paths or frames, replace those in the options."""
-    candidates = _paths(options.candidates if candidates is None else candidates)
-    target = _paths(options.target if target is None else target)
+    candidates = as_paths(options.candidates if candidates is None else candidates)
+    target = as_paths(options.target if target is None else target)
     if candidates is None:
         raise InputError("There is nothing to read. Give --candidates.")
     apart = target is not None and not _same(target, candidates)
@@ -77,24 +77,37 @@ def _open_both(
     step = stated = Step.parse(options.step) if options.step else None
     targets = list[MemorySource]()
     if target_tables:
-        targets, options = _open_target(target_tables, options, step or tables[0].step, notes)
+        targets, options = open_target(target_tables, options, step or tables[0].step, notes)
         targets = [_on_own_step(target, stated, notes) for target in targets]
         step = step or longest_step(targets)
+    candidates = open_candidates(tables, options, step, spark, notes)
+    held = [source for source in candidates if isinstance(source, MemorySource)]
+    if targets or not held:
+        return Sources(candidates, targets, options)
+    options = _with_exact_targets(options, held, notes)
+    held, targets = _split_off_target(held, options.target_col, stated, notes)
+    return Sources([*held], targets, options)
+
+
+def open_candidates(
+    tables: Sequence[Table],
+    options: ReadOptions,
+    step: Step | None,
+    spark: SessionFactory | None,
+    notes: Notes,
+) -> list[Source]:
+    """One large source, or any number in memory. `step` is the run's, if it is known yet."""
     own = _for("candidates", options)
     if large := _open_large(tables, own, step, spark, notes):
-        return Sources([large], targets, options)
+        return [large]
     held = [_open_in_memory(table, own, step, notes).on_own_step(step) for table in tables]
     is_long = len(held) == 1 and held[0].layout == "long" and tables[0].lazy is None
     if spark and is_long and 4 * len(held[0].ids) * len(held[0].times.wall) > formats.LOCAL_BYTES:
         # Such a table is small only until it is on the grid.
         sent = replace(tables[0], lazy=MemoryTable(tables[0].data, spark))
         if large := _open_large([sent], own, step, spark, notes):
-            return Sources([large], targets, options)
-    held = merge(held, bool(options.aggregate), notes)
-    if not targets:
-        options = _with_exact_targets(options, held, notes)
-        held, targets = _split_off_target(held, options.target_col, stated, notes)
-    return Sources([*held], targets, options)
+            return [large]
+    return [*merge(held, bool(options.aggregate), notes)]
 
 
 def _for(role: str, options: ReadOptions) -> ReadOptions:
@@ -137,7 +150,7 @@ def known_ids(sources: Sequence[Source]) -> list[str]:
     return [name for source in sources for name in source.ids]
 
 
-def _paths(given: Any) -> Any:
+def as_paths(given: Any) -> Any:
     """Paths as a tuple, or None if there are none. A data frame stays as it is."""
     if isinstance(given, (str, os.PathLike)):
         return (os.fspath(given),)
@@ -154,7 +167,7 @@ def _check_columns(tables: Sequence[Table], options: ColumnOptions) -> None:
     """An option that names a column applies to the tables that have it, so some table must."""
     headers = [table.data.column_names for table in tables]
     for option in ("time_col", "id_col", "value_col", "indicators", "as_of_col"):
-        for name in _paths(getattr(options, option)) or ():
+        for name in as_paths(getattr(options, option)) or ():
             if not any(match(name, header) for header in headers):
                 raise unknown(flag(option), name, list(dict.fromkeys(chain(*headers))))
 
@@ -190,7 +203,7 @@ def _open_in_memory(
         return read_table(table, layout, options, notes)
 
 
-def _open_target(
+def open_target(
     tables: Sequence[Table], options: ReadOptions, step: Step | None, notes: Notes
 ) -> tuple[list[MemorySource], ReadOptions]:
     """Read only the series that are asked for: a fault in another column must not stop the run."""
