@@ -2,16 +2,14 @@
 
 import tempfile
 
+import sparkbpa
+from sparkbpa.spark.panel import SparkPanel
 from sparkbpa.spark.session import session
 
 spark = session()
+planted = sparkbpa.search_panel(200, 60)
 with tempfile.TemporaryDirectory() as folder:
-    rows = spark.createDataFrame([("a", 1.0), ("b", 2.0)], "id string, value double")
-    rows.write.parquet(f"file:{folder}/rows")
-    rows = spark.read.parquet(f"file:{folder}/rows")
-    packed = rows.groupBy("id").agg({"value": "collect_list"}).toDF("id", "values")
-    packed.repartition(2, "id").sortWithinPartitions("id").mapInArrow(
-        lambda b: b, packed.schema
-    ).collect()
-    spark.range(0, 2, 1, 2).mapInPandas(lambda b: b, "id long").collect()
-    spark.createDataFrame(rows.toPandas()).groupBy("id").sum().collect()
+    sparkbpa.select(planted.candidates, planted.target, spark=spark, output=folder, q=3, pairs=2)
+    SparkPanel.of_tasks(spark, [1, 2], 2).reduce(sum, sum)
+    spark.range(2).write.parquet(f"file:{folder}/rows")
+    spark.read.parquet(f"file:{folder}/rows").collect()
