@@ -19,6 +19,7 @@ from sparkbpa.spark.session import local_java_options, local_settings, zip_packa
 
 ROOT = Path(__file__).resolve().parents[1]
 SHIMS = ROOT / "scripts" / "shims"
+WARM_UP = ROOT / "scripts" / "warm_up.py"
 JOBS = ("select", "nowcast", "pack")
 FLAGS = {  # spark-submit's own names for the settings that matter here
     "--master": "spark.master",
@@ -170,7 +171,8 @@ def defaults(settings: dict[str, str], given: dict[str, str]) -> list[str]:
 def class_archive() -> list[str]:
     """Flags that map Spark's classes in, parsed and verified, from an archive that is made once."""
     parts = Path(os.environ["SPARKBPA_JAVA"]), bundled_spark() / "jars"
-    key = zlib.crc32(repr([(part, part.stat().st_mtime) for part in parts]).encode())
+    state = [(part, part.stat().st_mtime) for part in parts]
+    key = zlib.crc32(repr(state).encode() + WARM_UP.read_bytes())
     archive = CACHE / f"classes-{key:08x}.jsa"
     if not archive.exists() and os.access(sys.prefix, os.W_OK):
         with cache_lock():
@@ -184,7 +186,7 @@ def make_class_archive(archive: Path) -> None:
     print("Preparing Spark to start faster. This happens once.", file=sys.stderr)
     draft = CACHE / "classes-draft"
     flags = shlex.join([*local_java_options(), f"-XX:ArchiveClassesAtExit={draft}"])
-    command = [spark_submit(), *defaults(local_settings(), {}), str(ROOT / "scripts/warm_up.py")]
+    command = [spark_submit(), *defaults(local_settings(), {}), str(WARM_UP)]
     env = os.environ | {"SPARK_SUBMIT_OPTS": flags}
     made = subprocess.run(command, env=env, cwd=CACHE, capture_output=True).returncode == 0
     if made and draft.exists():

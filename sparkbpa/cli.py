@@ -147,10 +147,14 @@ COMMANDS = {
 }
 
 
-def main(argv: Sequence[str] | None = None, spark: Any = None) -> int:
-    """Run a command and return its exit code."""
+def main(argv: Sequence[str] | None = None, spark: Any = None, as_job: bool = False) -> int:
+    """Run a command and return its exit code.
+
+    `spark` is a function that gives a session. With `as_job` the command finds one for itself.
+    """
     try:
         flags = vars(_parser().parse_args(argv))
+        spark = job_session() if as_job else spark
         name, config = flags.pop("command"), flags.pop("config")
         if flags.get("files") == [] and "candidates" not in flags and not config:
             targets = flags.get("target", [])  # in `--target y.csv FILE` it takes FILE as well
@@ -174,7 +178,7 @@ def main(argv: Sequence[str] | None = None, spark: Any = None) -> int:
 
 def job(name: str) -> NoReturn:
     """The body of a script in jobs/. Its work always runs on Spark."""
-    raise SystemExit(main([name, *sys.argv[1:]], spark=job_session))
+    raise SystemExit(main([name, *sys.argv[1:]], as_job=True))
 
 
 class _Parser(argparse.ArgumentParser):

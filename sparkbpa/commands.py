@@ -29,9 +29,9 @@ from sparkbpa.selecting.settings import Method, Threshold
 from sparkbpa.selecting.threshold import with_threshold
 from sparkbpa.separate import joined, on_grid
 from sparkbpa.spark.checked import CheckedPanel
-from sparkbpa.spark.jobs import releasing_caches
+from sparkbpa.spark.jobs import cached, releasing_caches
 from sparkbpa.spark.output import left_out_parts
-from sparkbpa.spark.session import SessionFactory, session, session_for
+from sparkbpa.spark.session import SessionFactory, is_spark_frame, session, session_for
 from sparkbpa.stages import stage
 from sparkbpa.store import pack as packing
 from sparkbpa.tables import Tables
@@ -110,6 +110,9 @@ class Job:
         paths = (str, os.PathLike, list, tuple, type(None))
         given = [key for key in ("candidates", "target") if not isinstance(options.get(key), paths)]
         frames = {key: options.pop(key) for key in given}
+        # The candidates are cached first, so that a target that is made of them uses their cache.
+        for frame in filter(is_spark_frame, frames.values()):
+            cached(frame)
         reading, *rest = build(options, ReadOptions, *groups)
         reading = replace(reading, delays=spelt_out(reading.delays, read_text))
         spark = session_for(spark, *frames.values()) or (needs_spark(reading) and cache(session))

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-import pandas as pd
 
 from sparkbpa.core.panel import Panel, SeriesBatch, in_pieces
 from sparkbpa.core.pieces import Piece
@@ -146,7 +145,7 @@ def answer(
     series: dict[str, np.ndarray] = {}
     for batch in in_pieces(batches):
         wanted = _add_batch(batch, by_cleaning) - held
-        for row in np.flatnonzero(pd.Index(batch.ids).isin(wanted)):
+        for row in np.flatnonzero(batch.is_in(wanted)):
             series[batch.ids[row]] = batch.values[row].copy()
         if len(series) > 2 * most_series:
             series = _trimmed(questions, [each.result() for each in accumulators], series).series

@@ -9,7 +9,6 @@ from functools import cached_property
 from itertools import islice
 
 import numpy as np
-import pandas as pd
 
 from sparkbpa.core.copies import TargetCopies
 from sparkbpa.core.pieces import Piece
@@ -108,7 +107,7 @@ class _Counting:
         reasons = {name: why for name, why in unusable(piece).items() if name not in copies.exact}
         usable = piece.sizes > 0
         if copies.exact:
-            usable &= ~pd.Index(piece.clean.ids).isin(copies.exact)
+            usable &= ~piece.clean.is_in(copies.exact.keys())
         found.copies.add(copies)
         found.n_series += len(piece.raw.ids) - len(copies.exact)
         found.reasons.update(reasons.values())

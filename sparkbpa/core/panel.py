@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-import pandas as pd
 
 from sparkbpa.core.workers import LocalWorkers, Workers
 from sparkbpa.names import among
@@ -30,6 +29,10 @@ class SeriesBatch(NamedTuple):
     @classmethod
     def join(cls, batches: Sequence[SeriesBatch]) -> SeriesBatch:
         return cls(*map(np.concatenate, zip(*batches, strict=True)))
+
+    def is_in(self, ids: Set[str]) -> np.ndarray:
+        """A mask of the series with exactly these ids."""
+        return np.fromiter(map(ids.__contains__, self.ids), bool, len(self.ids))
 
     def only(self, rows: np.ndarray | slice) -> SeriesBatch:
         """The series that a mask, positions or a slice pick. A full mask makes no copy."""
@@ -110,5 +113,5 @@ def fetch(panel: Panel, names: Collection[str]) -> dict[str, np.ndarray]:
 
 def without(panel: Panel, names: Collection[str]) -> Panel:
     """The panel less the series with exactly these ids."""
-    ids = list(names)
-    return panel.pipe(lambda bs: (b.only(~pd.Index(b.ids).isin(ids)) for b in bs)) if ids else panel
+    ids = frozenset(names)
+    return panel.pipe(lambda batches: (b.only(~b.is_in(ids)) for b in batches)) if ids else panel

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from sparkbpa.core.panel import SeriesBatch
 
@@ -61,7 +60,7 @@ class Cleaning:
         """The series that are not excluded, from step 0 to the last usable one."""
         steps = slice(self.skipped, self.skipped + self.usable[-1] + 1)
         batch = SeriesBatch(batch.ids, batch.values[:, steps])
-        return batch.only(~pd.Index(batch.ids).isin(self.excluded)) if self.excluded else batch
+        return batch.only(~batch.is_in(self.excluded)) if self.excluded else batch
 
     def named(self, ids: Sequence[str], raw: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
         """The cleaned values of some usable series, in the order of their `ids`."""

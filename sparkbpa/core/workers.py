@@ -28,6 +28,17 @@ VOTES = pa.schema(
     }
 )
 LEVELS = ["predictor", "series", "cluster"]  # one vote counts for a unit at each of these levels
+COUNTS = pa.schema(
+    {
+        "target": pa.int32(),
+        "level": pa.string(),
+        "unit": pa.int32(),
+        "fits": pa.int64(),  # that voted for the unit
+        "pairs": pa.int64(),  # in which every fit did
+        "positive": pa.int64(),  # of its coefficients
+        "coef": pa.float64(),  # their sum
+    }
+)
 
 TRIAL_SHARE = 1 / 8  # of some work, which is timed
 PARALLEL_SECONDS = 5  # work that would take longer goes to further processes
@@ -65,12 +76,7 @@ class Workers(Protocol):
         """The same for Python objects, with a row and a call for each."""
 
     def count_votes(self, votes: pa.Table, groups: int) -> pd.DataFrame:
-        """Count `VOTES`, which have a row for each predictor that a fit selected.
-
-        The result has a row for each `target`, `level` and `unit`. `fits` is the number of fits
-        that voted for the unit, and `pairs` that of the pairs in which all `groups` fits did.
-        `positive` counts its positive coefficients, and `coef` is the sum of them all.
-        """
+        """From VOTES, a row for each predictor that a fit selected, to COUNTS for each unit."""
 
 
 class LocalWorkers:

@@ -11,7 +11,7 @@ from sparkbpa.errors import InputError
 from sparkbpa.features.reading import SeriesOnGrid, read_series
 from sparkbpa.records import RunRecord
 from sparkbpa.spark.features import to_spark_frame
-from sparkbpa.spark.jobs import releasing_caches
+from sparkbpa.spark.jobs import cached, releasing_caches
 from sparkbpa.spark.session import is_spark_frame
 from sparkbpa.tables import Tables
 
@@ -28,6 +28,8 @@ class Feature(NamedTuple):
 @releasing_caches()
 def features(tables: Tables, candidates: Any) -> Any:
     """What `Result.features` returns."""
+    if is_spark_frame(candidates):
+        cached(candidates)
     record = RunRecord.from_manifest(tables.manifest)
     columns = _features_by_name(tables.selected, record)
     series_ids = list(dict.fromkeys(feature.series_id for feature in columns.values()))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import logging
 import time
+import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from sparkbpa.core.panel import R, SeriesBatch
 from sparkbpa.core.pieces import fingerprints
@@ -32,7 +32,7 @@ class Checksum(NamedTuple):
     @classmethod
     def of(cls, batch: SeriesBatch, with_values: bool) -> Checksum:
         """Values count in single precision, since a query's sums may differ in their last bits."""
-        hashes = pd.util.hash_array(batch.ids, categorize=False)
+        hashes = np.fromiter(map(zlib.crc32, map(str.encode, batch.ids)), np.uint64, len(batch.ids))
         values = 0
         if with_values:
             with np.errstate(over="ignore"):

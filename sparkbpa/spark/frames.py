@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
+
+from sparkbpa.spark.jobs import running_jobs
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
@@ -23,17 +24,33 @@ def spark_schema(schema: pa.Schema) -> StructType:
 
 def from_driver(spark: SparkSession, table: pa.Table) -> DataFrame:
     """The driver's rows as a DataFrame. No task carries much of them, however few the cores."""
+    schema = spark_schema(table.schema)
+    frames = []
+    for rows in _slices(table):
+        frames.append(spark.createDataFrame(rows if _speaks_arrow() else rows.to_pylist(), schema))
+    return union(frames)
+
+
+def _slices(table: pa.Table) -> list[pa.Table]:
+    if table.nbytes <= LOCAL_FRAME_BYTES or len(table) < 2:
+        return [table]
+    half = len(table) // 2
+    return _slices(table[:half]) + _slices(table[half:])
+
+
+def to_driver(frame: DataFrame, schema: pa.Schema) -> pa.Table:
+    """Run a frame's job, and return its rows, which have the given schema."""
+    with running_jobs(frame.sparkSession):
+        if _speaks_arrow():
+            return frame.toArrow()
+        return pa.Table.from_pylist([row.asDict(True) for row in frame.collect()], schema)
+
+
+def _speaks_arrow() -> bool:
+    """Whether PySpark takes and gives Arrow tables, which is several times as fast as lists."""
     import pyspark
 
-    takes_arrow = not pyspark.__version__.startswith("3.")
-    schema = spark_schema(table.schema)
-    n_frames = math.ceil(table.nbytes / LOCAL_FRAME_BYTES) or 1
-    size = math.ceil(len(table) / n_frames) or 1
-    frames = []
-    for first in range(0, len(table) or 1, size):
-        rows = table.slice(first, size)
-        frames.append(spark.createDataFrame(rows if takes_arrow else rows.to_pylist(), schema))
-    return union(frames)
+    return not pyspark.__version__.startswith("3.")
 
 
 def union(frames: Sequence[DataFrame]) -> DataFrame:

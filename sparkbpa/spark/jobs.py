@@ -75,7 +75,8 @@ def releasing_caches() -> Iterator[None]:
 def cached(frame: DataFrame) -> DataFrame:
     """The same rows, computed only once in this run if the session allows.
 
-    A frame that the caller has cached stays as it is.
+    A DataFrame is a recipe, which each pass would follow again. One that the caller has cached
+    stays as it is.
     """
     releases = _releases.get()
     with suppress(Exception):  # serverless sessions refuse, each in its own way

@@ -17,7 +17,7 @@ import pyarrow as pa
 
 from sparkbpa.core.panel import R
 from sparkbpa.spark import transport
-from sparkbpa.spark.frames import from_driver, placed, spark_schema
+from sparkbpa.spark.frames import from_driver, placed, spark_schema, to_driver
 from sparkbpa.spark.jobs import cached, running_jobs
 from sparkbpa.spark.tasks import evenly, task_count, task_slots
 from sparkbpa.spark.transport import DRIVER_ROW_BYTES, TASK_ROW_BYTES
@@ -93,9 +93,9 @@ class SparkPanel:
         while width > min(FAN_IN, most_parts or FAN_IN):
             width = math.ceil(width / FAN_IN)
             results = results.shuffled(width).pipe(merged)._by_partition()
-        with self._running():
-            rows = results.encoded(DRIVER_ROW_BYTES).collect()
-        return merge([result for _, result in transport.decode_rows(rows)] or [kernel([])])
+        with self._watching_input():
+            rows = to_driver(results.encoded(DRIVER_ROW_BYTES), transport.SCHEMA)
+        return merge(list(_items(rows.to_batches())) or [kernel([])])
 
     def shuffled(self, partitions: int) -> SparkPanel:
         """For a panel of (key, item): the same, with equal keys side by side in one partition.
@@ -117,7 +117,7 @@ class SparkPanel:
 
     def stream_by_key(self, partitions: int) -> Iterator[tuple[int, Any]]:
         """For a panel of (key, item): the same on the driver, with equal keys side by side."""
-        with self._running():
+        with self._watching_input(), running_jobs(self.spark):
             rows = _by_key(self.encoded(DRIVER_ROW_BYTES), partitions).toLocalIterator()
             yield from transport.decode_rows(rows)
 
@@ -136,11 +136,10 @@ class SparkPanel:
         return self.pipe(lambda items: ((partition_number(), item) for item in items))
 
     @contextmanager
-    def _running(self) -> Iterator[None]:
+    def _watching_input(self) -> Iterator[None]:
         """Input that changed explains a failure better than its symptom, and spoils a success."""
         try:
-            with running_jobs(self.spark):
-                yield
+            yield
         finally:
             if self.check_input:
                 self.check_input()

@@ -9,6 +9,7 @@ import shutil
 import signal
 import sys
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -42,10 +43,17 @@ def session() -> SparkSession:
     return _start_local()
 
 
-@cache
-def job_session() -> SparkSession:
-    """The session of a script in jobs/, whose settings no other code changes."""
-    return session()
+def job_session() -> SessionFactory:
+    """What gives a script in jobs/ its session.
+
+    The JVM of spark-submit takes seconds to set one up, so it starts while this thread opens files.
+    """
+    if "PYSPARK_GATEWAY_PORT" not in os.environ or "SPARK_REMOTE" in os.environ:
+        return cache(session)
+    import pyspark.sql  # noqa: F401 - two threads must not import one package at once
+
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends the JVM too, so do not wait for it
+    return ThreadPoolExecutor(1).submit(session).result
 
 
 def has_session() -> bool:

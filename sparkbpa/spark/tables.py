@@ -34,11 +34,6 @@ FRAME_VALUES = 1 << 25  # Spark 3.5 sends up to 10,000 rows at once, however lon
 Keys = tuple[tuple[str, str], ...]
 
 
-def open_callers_frame(frame: DataFrame) -> Table:
-    """A DataFrame is a recipe that each pass would follow again, so the run caches its rows."""
-    return open_frame("the Spark DataFrame", cached(frame))
-
-
 def open_frame(name: str, frame: DataFrame, files: Sequence[File] = ()) -> Table:
     """A DataFrame as a table, of which only the first rows are fetched."""
     nested = any(kind.startswith(("array", "vector")) for _, kind in frame.dtypes)

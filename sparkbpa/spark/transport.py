@@ -53,10 +53,10 @@ def or_refusal(compute: Callable[[], Iterable[tuple[int, Any]]]) -> Iterator[tup
 
 
 def decode_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any]]:
-    """In a task: the (key, object) pairs of rows in their order."""
+    """The (key, object) pairs of rows in their order."""
 
     def runs() -> Iterator[tuple[int, int, Any]]:
-        for batch in batches:
+        for batch in filter(len, batches):
             remaining = batch["remaining"].to_numpy()
             first = 0
             for last in np.union1d(np.flatnonzero(remaining == 0), [len(batch) - 1]):
@@ -67,7 +67,7 @@ def decode_batches(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Any
 
 
 def decode_rows(rows: Iterable[Any]) -> Iterator[tuple[int, Any]]:
-    """On the driver: the same for collected rows."""
+    """The same for Spark's `Row` objects."""
     return _decoded((row["key"], row["remaining"], row["data"]) for row in rows)
 
 

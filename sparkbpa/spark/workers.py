@@ -12,10 +12,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sparkbpa.core.workers import LEVELS, ItemT, RawSeries, ResultT, Row, RowFunction
+from sparkbpa.core.workers import COUNTS, LEVELS, ItemT, RawSeries, ResultT, Row, RowFunction
 from sparkbpa.errors import InputError
-from sparkbpa.spark.frames import from_driver, placed, spark_schema
-from sparkbpa.spark.jobs import running_jobs
+from sparkbpa.spark.frames import from_driver, placed, spark_schema, to_driver
 from sparkbpa.spark.tasks import evenly, task_slots
 
 if TYPE_CHECKING:
@@ -23,10 +22,14 @@ if TYPE_CHECKING:
 
 JOB_BYTES = 256 << 20  # of series, which the driver's JVM holds while it sends them out
 TASK_BYTES = 128 << 20  # of series, which one task holds
+UNSHUFFLED_BYTES = 8 << 20  # that a lone task may carry with it
+ROW_BYTES = 1 << 20  # of series that travel in one row
 
 ITEMS = pa.schema({"item": pa.binary(), "series_ids": pa.list_(pa.string())})
 RESULTS = pa.schema({"result": pa.binary()})
-SERIES = pa.schema({"series_id": pa.string(), "values": pa.binary(), "tasks": pa.list_(pa.int32())})
+SERIES = pa.schema(
+    {"series_ids": pa.list_(pa.string()), "values": pa.binary(), "tasks": pa.list_(pa.int32())}
+)
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,10 @@ class SparkWorkers:
         results = []
         for job in _within(JOB_BYTES, range(len(rows)), needs, series):
             frame = map_in_pandas(self.spark, function, rows[job.start : job.stop], series, schema)
-            with running_jobs(self.spark):
-                collected = frame.collect()
-            for row in sorted(collected, key=lambda row: row["position"]):
-                if row["refusal"] is not None:
-                    raise InputError(row["refusal"])
-                results.append({name: row[name] for name in schema.names})
+            found = to_driver(frame, _with_position(schema)).sort_by("position")
+            for refusal in found["refusal"].drop_null().to_pylist():
+                raise InputError(refusal)
+            results += found.select(schema.names).to_pylist()
         return results
 
     def map_items(
@@ -70,8 +71,7 @@ class SparkWorkers:
 
     def count_votes(self, votes: pa.Table, groups: int) -> pd.DataFrame:
         counts = counted(from_driver(self.spark, votes), groups)
-        with running_jobs(self.spark):
-            return pd.DataFrame(counts.collect(), columns=counts.columns)
+        return to_driver(counts, COUNTS).to_pandas()
 
 
 def counted(votes: DataFrame, groups: int) -> DataFrame:
@@ -79,12 +79,16 @@ def counted(votes: DataFrame, groups: int) -> DataFrame:
     from pyspark.sql import functions as sql
 
     unit = ["target", "level", "unit"]
+    rows = votes.melt(["target", "pair", "half", "coef"], list(LEVELS), "level", "unit")
     # There are a few thousand votes for each target, too few to repay a shuffle.
-    rows = votes.coalesce(1).melt(["target", "pair", "half", "coef"], list(LEVELS), "level", "unit")
-    pairs = rows.groupBy(*unit, "pair").agg(
-        sql.size(sql.collect_set("half")).alias("fits"),
-        sql.count_if(sql.col("coef") > 0).alias("positive"),
-        sql.sum("coef").alias("coef"),
+    pairs = (
+        rows.coalesce(1)
+        .groupBy(*unit, "pair")
+        .agg(
+            sql.size(sql.collect_set("half")).alias("fits"),
+            sql.count_if(sql.col("coef") > 0).alias("positive"),
+            sql.sum("coef").alias("coef"),
+        )
     )
     return pairs.groupBy(*unit).agg(
         sql.sum("fits").alias("fits"),
@@ -111,15 +115,15 @@ def map_in_pandas(
         for field in rows.schema
         if pa.types.is_primitive(field.type)
     }
-    output = pa.schema([("position", pa.int64()), ("refusal", pa.string()), *schema])
+    output = _with_position(schema)
 
     def run_task(frames: Iterable[pd.DataFrame]) -> Iterator[pd.DataFrame]:
         raw: dict[str, np.ndarray] = {}
         parts = []
         for frame in frames:
             is_series = frame["position"].isna()
-            values = (np.frombuffer(data, dtype) for data in frame["values"][is_series])
-            raw.update(zip(frame["series_id"][is_series], values, strict=True))
+            for ids, data in frame.loc[is_series, ["series_ids", "values"]].to_numpy():
+                raw.update(zip(ids, np.frombuffer(data, dtype).reshape(len(ids), -1), strict=True))
             if not is_series.all():
                 parts.append(frame[~is_series].astype(types | {"position": int}))
         if parts:
@@ -129,10 +133,18 @@ def map_in_pandas(
     task_of_row = np.repeat(np.arange(len(tasks), dtype=np.int32), [len(task) for task in tasks])
     work = rows.append_column("task", pa.array(task_of_row))
     work = work.append_column("position", pa.array(np.arange(len(rows))))
-    copies = from_driver(spark, _series_rows(tasks, needs, series, dtype))
-    copies = copies.selectExpr("series_id", "values", "explode(tasks) AS task")
+    sent = _series_rows(tasks, needs, series, dtype)
+    copies = from_driver(spark, sent).selectExpr("series_ids", "values", "explode(tasks) AS task")
     both = from_driver(spark, work).unionByName(copies, allowMissingColumns=True)
-    return placed(both, "task", len(tasks)).mapInPandas(run_task, spark_schema(output))
+    if len(tasks) == 1 and rows.nbytes + sent.nbytes <= UNSHUFFLED_BYTES:
+        by_task = both.coalesce(1)
+    else:
+        by_task = placed(both, "task", len(tasks))
+    return by_task.mapInPandas(run_task, spark_schema(output))
+
+
+def _with_position(schema: pa.Schema) -> pa.Schema:
+    return pa.schema([("position", pa.int64()), ("refusal", pa.string()), *schema])
 
 
 def _results(
@@ -150,13 +162,22 @@ def _results(
 def _series_rows(
     tasks: Sequence[range], needs: Sequence[Collection[str]], series: RawSeries, dtype: np.dtype
 ) -> pa.Table:
-    """A row of SERIES for each series that some task needs."""
+    """Rows of SERIES. Those that the same tasks need share a row, since Spark pays for each."""
     users = defaultdict(list)
     for number, task in enumerate(tasks):
         for name in set().union(*(needs[row] for row in task)):
             users[name].append(number)
-    values = [series[name].astype(dtype, copy=False).tobytes() for name in users]
-    return pa.table([list(users), values, list(users.values())], schema=SERIES)
+    by_users = defaultdict(list)
+    for name, numbers in users.items():
+        by_users[tuple(numbers)].append(name)
+    rows = []
+    for task_numbers, names in by_users.items():
+        size = max(1, ROW_BYTES // series[names[0]].nbytes)
+        for first in range(0, len(names), size):
+            ids = names[first : first + size]
+            values = np.array([series[name] for name in ids], dtype)
+            rows.append({"series_ids": ids, "values": values.tobytes(), "tasks": task_numbers})
+    return pa.Table.from_pylist(rows, SERIES)
 
 
 def _within(

@@ -7,6 +7,7 @@ import pytest
 
 import sparkbpa
 from tests.deployment.conftest import PROGRAMS, QUICK, ROOT, conf
+from tests.spark import events
 
 pytestmark = pytest.mark.deployment
 
@@ -20,6 +21,16 @@ pyspark.SparkContext.broadcast = lambda self, data: sizes.append(len(data)) or b
 planted = sparkbpa.search_panel(20_000, 520, seed=1)
 result = sparkbpa.select(planted.candidates, planted.target, spark=session())
 print("Found", planted.grade(result.selected), "with closures of", max(sizes))
+"""
+
+# Runs the command with its files counted as large, so that tasks read them.
+LARGE_PATH = """
+import sys
+from sparkbpa.cli import main
+from sparkbpa.inputs.formats import open
+
+open.LOCAL_BYTES = 0
+sys.exit(main(["select", *sys.argv[1:]]))
 """
 
 
@@ -55,9 +66,7 @@ def test_workers_that_join_after_the_job_has_started_all_scan(
     sparkbpa.pack(planted.candidates, tmp_path / "panel")
     planted.target.to_csv(tmp_path / "target.csv")
     cluster = Standalone(machine, new_spark)
-    settings = {"spark.pyspark.python": bare_python, "spark.eventLog.enabled": "true"}
-    settings |= {"spark.eventLog.dir": tmp_path.as_uri(), "spark.eventLog.compress": "false"}
-    settings |= {"spark.eventLog.rolling.enabled": "false"}
+    settings = {"spark.pyspark.python": bare_python} | events.settings(tmp_path)
     options = [
         *cluster.options,
         *conf(settings),
@@ -71,8 +80,8 @@ def test_workers_that_join_after_the_job_has_started_all_scan(
     cluster.add_workers(3)
     machine.finish(driver)
     assert planted.grade(sparkbpa.load(tmp_path / "out").selected) == (5, 0)
-    events = map(json.loads, next(tmp_path.glob("app-*")).read_text().splitlines())
-    tasks = [event for event in events if event["Event"] == "SparkListenerTaskEnd"]
+    logged = map(json.loads, next(tmp_path.glob("app-*")).read_text().splitlines())
+    tasks = [event for event in logged if event["Event"] == "SparkListenerTaskEnd"]
     scans = pd.DataFrame(
         (task["Stage ID"], task["Task Info"]["Host"])
         for task in tasks
@@ -127,8 +136,16 @@ def test_spark_3_5_with_the_oldest_libraries_allowed(machine, old_spark, job, tm
     assert job.check(tmp_path / "out")["versions"]["spark"].startswith("3.5.")
 
 
+def test_forty_targets_fit_sparks_default_limits_in_few_jobs(machine, new_spark, tmp_path):
+    new_spark.submit(machine, PROGRAMS / "many_targets.py", "outcome.json")
+    outcome = json.loads((tmp_path / "outcome.json").read_text())
+    assert outcome["forty"]["found"] == 40
+    assert outcome["forty"]["jobs"] <= 2 * outcome["one"]["jobs"]
+
+
 def test_spark_connect(machine, job, installed, bare_python, tmp_path):
     port = machine.free_port()
+    (tmp_path / "events").mkdir()
     server = machine.start(
         *(machine.spark_bin / "spark-submit", "--master", "local[2]"),
         *("--class", "org.apache.spark.sql.connect.service.SparkConnectServer"),
@@ -137,6 +154,7 @@ def test_spark_connect(machine, job, installed, bare_python, tmp_path):
         *("--conf", "spark.connect.grpc.binding.address=127.0.0.1"),
         *("--conf", f"spark.connect.grpc.binding.port={port}"),
         *conf({"spark.hadoop.fs.viewfs.mounttable.default.link./lake": job.long.parent.as_uri()}),
+        *conf(events.settings(tmp_path / "events")),
         "spark-internal",
         PYSPARK_PYTHON=bare_python,
         SPARK_HOME=machine.spark_bin.parent,
@@ -149,6 +167,15 @@ def test_spark_connect(machine, job, installed, bare_python, tmp_path):
         machine.run(*command, *options, SPARK_REMOTE=f"sc://127.0.0.1:{port}")
         job.check(tmp_path / layout)
         assert server.log.read_text().count("Finished task") > tasks
+
+    (log,) = (tmp_path / "events").glob("local-*")
+    offset = log.stat().st_size
+    python = [installed / "python", "-c", LARGE_PATH, *job.options("large")]
+    machine.run(*python, SPARK_REMOTE=f"sc://127.0.0.1:{port}")
+    job.check(tmp_path / "large")
+    jobs = events.read_jobs(log, offset)
+    scans = [job.tasks for job in jobs if "Range (0, 16" in job.plan]
+    assert scans == [[16], [2]] * 3  # each scan, and then the tasks that merge its results
 
 
 def test_paths_that_only_spark_can_reach(machine, job, tmp_path):

@@ -38,8 +38,8 @@ from sparkbpa.names import matching
 from sparkbpa.spark.files import ConnectFiles
 from sparkbpa.spark.session import SessionFactory, has_session, is_spark_frame
 from sparkbpa.spark.tables import (
-    open_callers_frame,
     open_catalog_table,
+    open_frame,
     open_parquet_frame,
     open_table_folder,
 )
@@ -55,7 +55,7 @@ def open_tables(
 ) -> list[Table]:
     """The tables behind a sequence of paths, or a pandas or Spark object."""
     if is_spark_frame(given):
-        return [open_callers_frame(given)]
+        return [open_frame("the Spark DataFrame", given)]
     if isinstance(given, (pd.DataFrame, pd.Series)):
         return [_from_pandas(given)]
     if not isinstance(given, (tuple, list)):
