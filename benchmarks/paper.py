@@ -12,8 +12,8 @@ from scipy.signal import lfilter
 import sparkbpa
 from benchmarks.common import ROOT, in_parallel, show
 from sparkbpa.cli import read_config
-from sparkbpa.core.design import Design
-from sparkbpa.core.series import lagged
+from sparkbpa.model.design import Design
+from sparkbpa.model.series import lagged
 from sparkbpa.nowcasting import baselines
 
 DATA_SETS = ("beijing", "shanghai", "indoor", "air-quality")

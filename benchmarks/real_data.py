@@ -10,7 +10,7 @@ import pandas as pd
 
 import sparkbpa
 from benchmarks.common import DATA, ROOT, in_parallel, show
-from sparkbpa.core.dynamics import harmonics
+from sparkbpa.prepare.dynamics import harmonics
 from sparkbpa.synthetic import PERIOD, autoregressive
 
 STATES = DATA / "argonet-state-flu"

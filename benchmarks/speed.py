@@ -31,12 +31,12 @@ import sparkbpa
 from benchmarks import panels, peers
 from benchmarks.common import ROOT, in_parallel, show
 from sparkbpa.cli import read_config
-from sparkbpa.inputs.options import ReadOptions
-from sparkbpa.inputs.read import read
-from sparkbpa.options import build
-from sparkbpa.selecting.algorithm import select
-from sparkbpa.selecting.plan import Plan
-from sparkbpa.selecting.settings import Method
+from sparkbpa.io.read import read
+from sparkbpa.model.declaration import build
+from sparkbpa.model.read_options import ReadOptions
+from sparkbpa.model.select_options import SelectOptions
+from sparkbpa.stability.algorithm import select
+from sparkbpa.stability.plan import Plan
 
 WORK = ROOT / "out" / "benchmarks"
 MILLION = 1_000_000
@@ -152,7 +152,7 @@ def alone(folder: Path, target: str) -> pd.DataFrame:
     """One target's scores, from a run of its own in this process."""
     files = (str(folder / "candidates"),), (str(folder / "targets.csv"),)
     data = read(ReadOptions(*files, (target,)))
-    return select(data.panel, [Plan(data, Method())])[0].tables.scores
+    return select(data.panel, [Plan(data, SelectOptions())])[0].tables.scores
 
 
 def by_targets() -> None:
@@ -219,7 +219,7 @@ def tall() -> None:
     """The paper's Beijing problem in one process. Neither side's time includes reading the file."""
     options = read_config(str(ROOT / "conf/paper/beijing.toml"), "select") | {"q": 12}
     options.pop("output")
-    reading, method = build(options, ReadOptions, Method)
+    reading, method = build(options, ReadOptions, SelectOptions)
     data = read(reading, history=max(method.lags))
     times = []
     for _ in range(3):

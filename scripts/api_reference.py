@@ -8,10 +8,10 @@ from operator import attrgetter
 from pathlib import Path
 
 import sparkbpa
-from sparkbpa.inputs.options import ReadOptions
-from sparkbpa.keywords import OPTIONS
-from sparkbpa.nowcasting.settings import NowcastOptions
-from sparkbpa.selecting.settings import Method
+from sparkbpa.commands.keywords import OPTIONS
+from sparkbpa.model.nowcast_options import NowcastOptions
+from sparkbpa.model.read_options import ReadOptions
+from sparkbpa.model.select_options import SelectOptions
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 NAMES = "select nowcast Result load rethreshold inspect pack bound min_block_length"
@@ -19,7 +19,7 @@ NAMES += " StabilitySelector search_panel InputError"
 METHODS = {"Result": ["features"]}  # that get a section after their class
 GROUPS = {
     "Reading": (ReadOptions, "`select`, `nowcast`, `inspect` and `pack`"),
-    "Selecting": (Method, "`select` and `nowcast`. `rethreshold` takes the first six"),
+    "Selecting": (SelectOptions, "`select` and `nowcast`. `rethreshold` takes the first six"),
     "Nowcasting": (NowcastOptions, "`nowcast`"),
 }
 OPENING = """# API reference

@@ -3,7 +3,7 @@
 import tempfile
 
 import sparkbpa
-from sparkbpa.core.panel import collect
+from sparkbpa.model.panel import collect
 from sparkbpa.spark.panel import SparkPanel
 from sparkbpa.spark.session import session
 

@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from sparkbpa.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from sparkbpa.api import (
         bound,
@@ -19,7 +21,6 @@ if TYPE_CHECKING:
     from sparkbpa.result import Result
     from sparkbpa.synthetic import search_panel
 
-__version__ = "0.1.0"
 __all__ = ["bound", "inspect", "load", "min_block_length", "nowcast", "pack", "rethreshold"]
 __all__ += ["InputError", "Result", "StabilitySelector", "search_panel", "select"]
 _MODULES = {"InputError": "errors", "StabilitySelector": "estimator", "search_panel": "synthetic"}

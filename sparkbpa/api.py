@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any, Literal, NoReturn, TypeAlias
 
 import pandas as pd
 
-from sparkbpa import commands
-from sparkbpa.core import bounds
-from sparkbpa.keywords import public
-from sparkbpa.nowcasting.settings import Baseline
-from sparkbpa.outputs import publish
+from sparkbpa.commands import run as commands
+from sparkbpa.commands.keywords import public
+from sparkbpa.io.publishing import publish
+from sparkbpa.model.nowcast_options import Baseline
+from sparkbpa.model.tables import Tables
 from sparkbpa.result import Result
-from sparkbpa.tables import Tables
+from sparkbpa.stability import bounds
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

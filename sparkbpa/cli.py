@@ -9,23 +9,24 @@ from dataclasses import asdict, dataclass, fields
 from functools import partial
 from typing import Any, NoReturn
 
-from sparkbpa import __version__, commands
-from sparkbpa.core.bounds import bound
+from sparkbpa.commands import run as commands
 from sparkbpa.errors import InputError
-from sparkbpa.filesystems import is_local
-from sparkbpa.inputs.inspect import describe
-from sparkbpa.inputs.options import ReadOptions
-from sparkbpa.names import suggest
-from sparkbpa.nowcasting.settings import NowcastOptions
-from sparkbpa.options import add_flags, build, option
-from sparkbpa.outputs.console import summary
-from sparkbpa.outputs.progress import showing_progress
-from sparkbpa.outputs.publish import is_published
-from sparkbpa.outputs.storage import read_text
-from sparkbpa.selecting.settings import Budget, Method, Threshold
+from sparkbpa.io.filesystems import is_local
+from sparkbpa.io.inspect import describe
+from sparkbpa.io.publishing.publish import is_published
+from sparkbpa.io.publishing.storage import read_text
+from sparkbpa.model.declaration import add_flags, build, option
+from sparkbpa.model.names import suggest
+from sparkbpa.model.nowcast_options import NowcastOptions
+from sparkbpa.model.read_options import ReadOptions
+from sparkbpa.model.select_options import Budget, SelectOptions, Threshold
+from sparkbpa.model.tables import Tables
+from sparkbpa.report.console import summary
+from sparkbpa.report.progress import showing_progress
 from sparkbpa.spark.session import job_session
+from sparkbpa.stability.bounds import bound
 from sparkbpa.synthetic import search_panel
-from sparkbpa.tables import Tables
+from sparkbpa.version import __version__
 
 if sys.version_info >= (3, 11):
     import tomllib
@@ -135,7 +136,7 @@ class Command:
     groups: tuple[type, ...]
 
 
-RUN = (Output, ReadOptions, Method, Scheduling, Demo)
+RUN = (Output, ReadOptions, SelectOptions, Scheduling, Demo)
 NOWCAST = (*RUN, NowcastOptions)
 COMMANDS = {
     "select": Command("find the stable predictors", partial(_run, commands.select), RUN),

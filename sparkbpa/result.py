@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from sparkbpa.features.columns import features
-from sparkbpa.keywords import public
-from sparkbpa.outputs.report import for_notebook
-from sparkbpa.tables import Tables
+from sparkbpa.commands.features import features
+from sparkbpa.commands.keywords import public
+from sparkbpa.model.tables import Tables
+from sparkbpa.report.html import for_notebook
 
 
 @dataclass(frozen=True, repr=False)

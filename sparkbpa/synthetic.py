@@ -6,7 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
-from sparkbpa.core.series import standardised
+from sparkbpa.model.series import standardised
 
 PERIOD = 365.25 / 7
 

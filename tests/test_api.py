@@ -13,8 +13,8 @@ from sklearn.utils.estimator_checks import check_estimator
 import sparkbpa
 from sparkbpa import InputError, StabilitySelector
 from sparkbpa.cli import COMMANDS
-from sparkbpa.keywords import as_keywords
-from sparkbpa.records import RunRecord
+from sparkbpa.commands.keywords import as_keywords
+from sparkbpa.model.records import RunRecord
 from tests.audit import weekly
 
 
@@ -95,8 +95,8 @@ def test_small_and_large_tables_treat_copies_of_the_target_alike(data, tmp_path,
     holed = y.mask(np.arange(200) % 6 == 0)
     sparkbpa.pack(x.assign(again=holed, percent=100 * y), tmp_path / "packed")
     small = sparkbpa.select(tmp_path / "packed", y, pairs=4)
-    monkeypatch.setattr("sparkbpa.inputs.formats.open.LOCAL_BYTES", 0)
-    monkeypatch.setattr("sparkbpa.commands.needs_spark", lambda options: False)
+    monkeypatch.setattr("sparkbpa.io.formats.open.LOCAL_BYTES", 0)
+    monkeypatch.setattr("sparkbpa.commands.run.needs_spark", lambda options: False)
     large = sparkbpa.select(tmp_path / "packed", y, pairs=4)
     assert large.left_out.to_numpy().tolist() == [["again", "a copy of the target 'y'"]]
     assert "'percent' is a copy" in large.manifest["warnings"][0]

@@ -11,8 +11,8 @@ from chispa import assert_df_equality
 
 import sparkbpa
 from sparkbpa import InputError
-from sparkbpa.inputs.sources.long import LongSource
-from sparkbpa.inputs.sources.packed import PackedSource
+from sparkbpa.io.sources.long import LongSource
+from sparkbpa.io.sources.packed import PackedSource
 
 FAST = {"q": 2, "phi": 0.6, "pairs": 3, "block_length": 5, "transform": "none"}
 NAMES = ["a.b", "it's `x`", "c", "d", "e", "f"]
@@ -279,8 +279,8 @@ def fetched(monkeypatch):
 def test_a_large_pack_gives_only_the_selected_series(result, tmp_path, monkeypatch, fetched):
     sparkbpa.pack(panel(), tmp_path / "pack")
     target(WEEKS).to_csv(tmp_path / "y.csv")
-    monkeypatch.setattr("sparkbpa.inputs.formats.open.LOCAL_BYTES", 0)
-    monkeypatch.setattr("sparkbpa.features.reading.needs_spark", lambda options: False)
+    monkeypatch.setattr("sparkbpa.io.formats.open.LOCAL_BYTES", 0)
+    monkeypatch.setattr("sparkbpa.io.selected_series.needs_spark", lambda options: False)
     features = result.features([tmp_path / "pack", tmp_path / "y.csv"])
     assert_same(features, expected_from(panel()))
     assert sorted(fetched) == NAMES[:2]
@@ -288,7 +288,7 @@ def test_a_large_pack_gives_only_the_selected_series(result, tmp_path, monkeypat
 
 def test_executors_read_a_large_long_file(spark, result, tmp_path, monkeypatch, fetched):
     as_long(panel()).to_parquet(tmp_path / "long.parquet", index=False)
-    monkeypatch.setattr("sparkbpa.inputs.formats.open.LOCAL_BYTES", 0)
+    monkeypatch.setattr("sparkbpa.io.formats.open.LOCAL_BYTES", 0)
     assert_same(result.features(tmp_path / "long.parquet"), expected_from(panel()))
     assert sorted(fetched) == NAMES[:2]
 

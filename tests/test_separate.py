@@ -9,9 +9,9 @@ import pytest
 
 import sparkbpa
 from sparkbpa import InputError
-from sparkbpa.core import candidates
-from sparkbpa.core.workers import LocalWorkers
-from sparkbpa.selecting import algorithm
+from sparkbpa.model.workers import LocalWorkers
+from sparkbpa.scan import candidates
+from sparkbpa.stability import algorithm
 from tests.audit import weekly
 
 
@@ -102,7 +102,7 @@ def test_limits_on_the_drivers_memory_add_reads_and_change_no_score(data, reads,
 
 
 def test_slow_work_is_shared_among_processes_in_order(monkeypatch):
-    monkeypatch.setattr("sparkbpa.core.workers.PARALLEL_SECONDS", 0)
+    monkeypatch.setattr("sparkbpa.model.workers.PARALLEL_SECONDS", 0)
     monkeypatch.setattr("joblib.cpu_count", lambda: 2)
     items = [SimpleNamespace(series_ids=[str(k)]) for k in range(11)]
     series = {str(k): np.full(3, k) for k in range(11)}

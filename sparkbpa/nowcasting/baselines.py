@@ -7,9 +7,9 @@ from itertools import product
 
 import numpy as np
 
-from sparkbpa.core.design import Predictor, Problem
-from sparkbpa.core.selectors import Lasso, SelectionSize
-from sparkbpa.core.series import residuals, rms
+from sparkbpa.lasso.selectors import Lasso, SelectionSize
+from sparkbpa.model.design import Predictor, Problem
+from sparkbpa.model.series import residuals, rms
 from sparkbpa.nowcasting.ensemble import Estimate
 from sparkbpa.nowcasting.history import Term
 from sparkbpa.nowcasting.rolling import Model

@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparkbpa.core.series import fill, lagged
+from sparkbpa.model.series import fill, lagged
 
 FORM = (
     "\0"  # in a key, sets off a series' name from the rule by which its finer values were combined

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sparkbpa.core.scores import predictors_in, score_column
+from sparkbpa.model.records import Run
+from sparkbpa.model.select_options import Threshold
+from sparkbpa.model.settings import FOR_NOWCAST
 from sparkbpa.nowcasting.ensemble import PAST, Estimate
 from sparkbpa.nowcasting.history import FORM, History, Term
 from sparkbpa.nowcasting.rolling import Model
 from sparkbpa.nowcasting.schedule import Schedule
-from sparkbpa.records import Run
-from sparkbpa.selecting.settings import FOR_NOWCAST, Threshold
-from sparkbpa.selecting.threshold import with_threshold
+from sparkbpa.stability.scores import predictors_in, score_column
+from sparkbpa.stability.threshold import with_threshold
 
 OWN_LAGS = 3
 RUNNERS_UP = 40

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkbpa.core.series import fill
+from sparkbpa.model.releases import Releases
+from sparkbpa.model.series import fill
 from sparkbpa.nowcasting.accuracy import by_record
-from sparkbpa.releases import Releases
 
 GROWTH_HALF_LIVES = np.array([3.0, 20.0])  # in vintages
 ERROR_HALF_LIFE = 8.0

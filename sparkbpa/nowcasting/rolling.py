@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkbpa.core.series import lagged
+from sparkbpa.model.series import lagged
 from sparkbpa.nowcasting.history import History, Term
 
 STALE = 2  # steps for which a candidate's last value may stand in for a missing one

@@ -9,32 +9,33 @@ from typing import TypeVar
 
 import numpy as np
 
-from sparkbpa.core.design import WorkingSet
-from sparkbpa.core.dynamics import calendar_periods
-from sparkbpa.core.panel import Panel, R, fetch
-from sparkbpa.core.series import TRANSFORMS
-from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError, Notes
-from sparkbpa.names import listing
+from sparkbpa.model.dataset import Dataset
+from sparkbpa.model.design import WorkingSet
+from sparkbpa.model.names import listing
+from sparkbpa.model.nowcast_options import NowcastOptions
+from sparkbpa.model.panel import Panel, R, fetch
+from sparkbpa.model.records import Run, Season
+from sparkbpa.model.releases import Releases
+from sparkbpa.model.select_options import SelectOptions, Threshold
+from sparkbpa.model.separate import stacked
+from sparkbpa.model.series import TRANSFORMS
+from sparkbpa.model.settings import FOR_NOWCAST, Settings
+from sparkbpa.model.stages import stage
 from sparkbpa.nowcasting import baselines, models, shortlists
 from sparkbpa.nowcasting.ensemble import Ensemble, Estimate
 from sparkbpa.nowcasting.history import Setting, Term
 from sparkbpa.nowcasting.revisions import unfinished_steps
 from sparkbpa.nowcasting.rolling import STALE, Model
 from sparkbpa.nowcasting.schedule import Schedule
-from sparkbpa.nowcasting.settings import NowcastOptions
 from sparkbpa.nowcasting.stored import for_targets, inherited, steps_seen, with_later_lags
 from sparkbpa.nowcasting.tables import Tables
 from sparkbpa.nowcasting.timeline import WARM_UP, Calendar, Timeline, warm_up_steps
-from sparkbpa.records import Run, Season
-from sparkbpa.releases import Releases
-from sparkbpa.selecting import algorithm
-from sparkbpa.selecting.plan import Plan
-from sparkbpa.selecting.regression import choose_transform, known_series, plain_design
-from sparkbpa.selecting.settings import FOR_NOWCAST, Method, Threshold
-from sparkbpa.selecting.threshold import with_threshold
-from sparkbpa.separate import stacked
-from sparkbpa.stages import stage
+from sparkbpa.prepare.dynamics import calendar_periods
+from sparkbpa.prepare.regression import choose_transform, known_series, plain_design
+from sparkbpa.stability import algorithm
+from sparkbpa.stability.plan import Plan
+from sparkbpa.stability.threshold import with_threshold
 
 log = logging.getLogger("sparkbpa")
 
@@ -42,7 +43,7 @@ Work = TypeVar("Work")
 
 
 def nowcast(
-    parts: Sequence[Dataset], method: Method, options: NowcastOptions, stored: Run | None
+    parts: Sequence[Dataset], method: SelectOptions, options: NowcastOptions, stored: Run | None
 ) -> list[Run]:
     """A run for each of some datasets that have one panel. All their searches share its scans."""
     by_part = [[*_each_horizon(data, method, options, stored)] for data in parts]
@@ -70,7 +71,7 @@ def _by_panel(
 
 
 def _each_horizon(
-    data: Dataset, method: Method, options: NowcastOptions, stored: Run | None
+    data: Dataset, method: SelectOptions, options: NowcastOptions, stored: Run | None
 ) -> Iterator["Nowcast"]:
     if stored:
         stored = for_targets(stored, data)
@@ -99,12 +100,16 @@ class Nowcast:
     """The estimates of one horizon. The stable set of `stored` replaces the search."""
 
     def __init__(
-        self, data: Dataset, method: Method, options: NowcastOptions, stored: Run | None = None
+        self,
+        data: Dataset,
+        method: SelectOptions,
+        options: NowcastOptions,
+        stored: Run | None = None,
     ) -> None:
         self.tables, self.options, self.stored = Tables(data, options), options, stored
         self.targets, self.notes = [str(name) for name in data.targets], Notes()
         self.data = data = self._without_distrusted(data)
-        self.method = method.completed(len(self.targets), options.ahead)
+        self.method = Settings.of(method, len(self.targets), options.ahead)
         if self.method.lags[0] < options.ahead:
             raise InputError(
                 f"Lag {self.method.lags[0]} is not known {options.ahead} step(s) ahead. "

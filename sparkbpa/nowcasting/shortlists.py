@@ -5,17 +5,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparkbpa.core.candidates import Candidates, Question
-from sparkbpa.core.design import Design
-from sparkbpa.core.panel import Panel, collect
-from sparkbpa.core.scan import ScanRequest
-from sparkbpa.dataset import Dataset
+from sparkbpa.model.dataset import Dataset
+from sparkbpa.model.design import Design
+from sparkbpa.model.panel import Panel, collect
+from sparkbpa.model.records import Run
+from sparkbpa.model.settings import Settings
+from sparkbpa.model.stages import stage
 from sparkbpa.nowcasting.history import History, Setting
-from sparkbpa.records import Run
-from sparkbpa.selecting.plan import Plan
-from sparkbpa.selecting.regression import MIN_ROWS, known_series
-from sparkbpa.selecting.settings import Method
-from sparkbpa.stages import stage
+from sparkbpa.prepare.regression import MIN_ROWS, known_series
+from sparkbpa.scan.candidates import Candidates, Question
+from sparkbpa.scan.correlations import ScanRequest
+from sparkbpa.stability.plan import Plan
 
 FOR_BASELINES = 200
 FOR_WEAK_TERMS = 150
@@ -45,23 +45,23 @@ def for_baselines(data: Dataset, plan: Plan, selection: Run) -> Search:
     return Search(data, questions, copies)
 
 
-def for_weak_terms(data: Dataset, selection: Run, method: Method, setting: Setting) -> Search:
+def for_weak_terms(data: Dataset, selection: Run, settings: Settings, setting: Setting) -> Search:
     """All of a few series, or else those whose changes go best with the target's surprises.
 
     Only steps before the warm-up count, so that its errors show what such a choice is worth.
     """
     copies = _copies(selection)
-    transform = str(method.transform)
+    transform = str(settings.transform)
     usable = data.observed(setting.calibration)
     questions = {}
-    if len(usable) >= 2 * MIN_ROWS + max(method.lags):
+    if len(usable) >= 2 * MIN_ROWS + max(settings.lags):
         series = known_series(data, transform, int(usable[-1]) + 1)
         history = History(series, replace(setting, witnesses=()))
         cleaning = replace(data.cleaning(transform, setting.calibration), excluded=copies)
         for target in map(str, data.targets):
             # The filter takes differences, of the candidates and so of this running sum.
             y = np.cumsum(history.view(target, "surprise"))
-            design = Design(target, y, np.empty((0, len(y))), method.lags, filter=(1.0,))
+            design = Design(target, y, np.empty((0, len(y))), settings.lags, filter=(1.0,))
             questions[target] = Question(cleaning, ScanRequest.marginal(design, FOR_WEAK_TERMS))
     return Search(data, questions, copies, selection.record.n_series <= FOR_WEAK_TERMS)
 

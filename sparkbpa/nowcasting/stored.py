@@ -2,15 +2,16 @@
 
 from dataclasses import replace
 
-from sparkbpa.dataset import Dataset
 from sparkbpa.errors import InputError
-from sparkbpa.records import Run, RunRecord
-from sparkbpa.selecting.settings import FOR_NOWCAST, Method, Threshold
-from sparkbpa.selecting.threshold import with_threshold
-from sparkbpa.separate import alone
+from sparkbpa.model.dataset import Dataset
+from sparkbpa.model.records import Run, RunRecord
+from sparkbpa.model.select_options import SelectOptions, Threshold
+from sparkbpa.model.separate import alone
+from sparkbpa.model.settings import FOR_NOWCAST
+from sparkbpa.stability.threshold import with_threshold
 
 
-def inherited(method: Method, stored: RunRecord) -> Method:
+def inherited(method: SelectOptions, stored: RunRecord) -> SelectOptions:
     """The method with the transform and lags under which a stored stable set was selected."""
     transform = stored.method.transform or method.transform  # separate targets may differ in it
     if method.transform not in (None, "auto", transform):

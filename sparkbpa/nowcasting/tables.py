@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparkbpa.dataset import Dataset
+from sparkbpa.model.dataset import Dataset
+from sparkbpa.model.nowcast_options import NowcastOptions
 from sparkbpa.nowcasting import accuracy
 from sparkbpa.nowcasting.accuracy import HUB_COVERAGES
 from sparkbpa.nowcasting.ensemble import PAST, Estimate
 from sparkbpa.nowcasting.models import Cluster, last_values
 from sparkbpa.nowcasting.schedule import Schedule
-from sparkbpa.nowcasting.settings import NowcastOptions
 
 HALVES = np.array(HUB_COVERAGES) / 2
 LEVELS = np.round([*(0.5 - HALVES[::-1]), 0.5, *(0.5 + HALVES)], 3).tolist()

@@ -8,15 +8,15 @@ from functools import cached_property
 
 import numpy as np
 
-from sparkbpa.core.series import transformed
-from sparkbpa.dataset import Dataset
-from sparkbpa.inputs.time.grid import DAY
+from sparkbpa.model.dataset import Dataset
+from sparkbpa.model.grid import DAY
+from sparkbpa.model.nowcast_options import NowcastOptions
+from sparkbpa.model.releases import ALWAYS, NOW, Releases
+from sparkbpa.model.series import transformed
 from sparkbpa.nowcasting.history import FORM, History, Setting
 from sparkbpa.nowcasting.revisions import UNPROVEN_AGES, Revisions
 from sparkbpa.nowcasting.rolling import STALE
 from sparkbpa.nowcasting.schedule import Moment, Schedule
-from sparkbpa.nowcasting.settings import NowcastOptions
-from sparkbpa.releases import ALWAYS, NOW, Releases
 
 WARM_UP = 100  # training steps that are estimated too, to give the first intervals their errors
 MOST_REVISED = 26  # steps, and at most two years, after which a value counts as final

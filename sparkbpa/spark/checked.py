@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from sparkbpa.core.panel import R, SeriesBatch
-from sparkbpa.core.pieces import fingerprints
-from sparkbpa.core.workers import Workers
 from sparkbpa.errors import InputError
+from sparkbpa.model.panel import R, SeriesBatch
+from sparkbpa.model.workers import Workers
+from sparkbpa.scan.pieces import fingerprints
 from sparkbpa.spark import progress
 from sparkbpa.spark.panel import SparkPanel, partition_number
 

@@ -10,8 +10,8 @@ from contextvars import ContextVar
 from typing import TYPE_CHECKING
 
 from sparkbpa.errors import InputError, changed_during_run
+from sparkbpa.model.stages import current_stage
 from sparkbpa.spark.tasks import is_classic
-from sparkbpa.stages import current_stage
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

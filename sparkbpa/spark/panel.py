@@ -15,7 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from sparkbpa.core.panel import R
+from sparkbpa.model.panel import R
 from sparkbpa.spark import transport
 from sparkbpa.spark.frames import from_driver, placed, spark_schema, to_driver
 from sparkbpa.spark.jobs import cached, running_jobs

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from sparkbpa.core.workers import COUNTS, LEVELS, ItemT, RawSeries, ResultT, Row, RowFunction
 from sparkbpa.errors import InputError
+from sparkbpa.model.workers import COUNTS, LEVELS, ItemT, RawSeries, ResultT, Row, RowFunction
 from sparkbpa.spark.frames import from_driver, placed, spark_schema, to_driver
 from sparkbpa.spark.tasks import evenly, task_slots
 

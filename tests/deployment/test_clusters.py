@@ -27,7 +27,7 @@ print("Found", planted.grade(result.selected), "with closures of", max(sizes))
 LARGE_PATH = """
 import sys
 from sparkbpa.cli import main
-from sparkbpa.inputs.formats import open
+from sparkbpa.io.formats import open
 
 open.LOCAL_BYTES = 0
 sys.exit(main(["select", *sys.argv[1:]]))

@@ -12,7 +12,7 @@ pytestmark = pytest.mark.deployment
 # Publishes a stored run again, and dies just before its n-th change to the output folder.
 DIE_WHILE_PUBLISHING = """
 import itertools, os, signal, sys
-from sparkbpa.outputs.publish import load, publish
+from sparkbpa.io.publishing.publish import load, publish
 
 result, count = load("out"), itertools.count()
 

@@ -22,5 +22,5 @@ def test_the_released_program_runs(machine, minor):
     assert python, f"Install Python 3.{minor}, on the PATH or with pyenv."
     libraries = [name for name in PROJECT["dependencies"] if not name.startswith("pyspark")]
     folder = machine.environment(f"3.{minor}", *libraries, "pytest", "hypothesis", python=python)
-    tests = ROOT / "tests/compatibility", ROOT / "tests/core/test_ranks.py"
+    tests = ROOT / "tests/compatibility", ROOT / "tests/numerics/test_ranks.py"
     machine.run(folder / "python", "-m", "pytest", "-p", "no:cacheprovider", *tests)

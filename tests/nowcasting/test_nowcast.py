@@ -7,7 +7,7 @@ from sparkbpa import InputError, search_panel
 from sparkbpa.nowcasting.accuracy import error_ratio, half_widths, metrics
 from sparkbpa.nowcasting.history import History, Setting, Term
 from sparkbpa.nowcasting.rolling import Model, RollingRegression
-from sparkbpa.outputs.console import summary
+from sparkbpa.report.console import summary
 
 QUICK = {"pairs": 8}
 

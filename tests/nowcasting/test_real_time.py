@@ -6,7 +6,7 @@ import pytest
 
 import sparkbpa
 from sparkbpa import InputError, search_panel
-from sparkbpa.releases import Releases
+from sparkbpa.model.releases import Releases
 
 QUICK = {"pairs": 6, "transform": "log1p"}
 WEEK, DAY = pd.Timedelta(weeks=1), pd.Timedelta(days=1)
@@ -141,8 +141,8 @@ def test_a_backtest_respects_each_series_delay(counts, how, tmp_path, monkeypatc
         (delays := tmp_path / "delays.csv").write_text("series,delay\nleak,2\n")
     if how == "packed":
         sparkbpa.pack(x, x := tmp_path / "pack")
-        monkeypatch.setattr("sparkbpa.inputs.formats.open.LOCAL_BYTES", 20_000)
-        monkeypatch.setattr("sparkbpa.commands.needs_spark", lambda reading: False)
+        monkeypatch.setattr("sparkbpa.io.formats.open.LOCAL_BYTES", 20_000)
+        monkeypatch.setattr("sparkbpa.commands.run.needs_spark", lambda reading: False)
     result = sparkbpa.nowcast(x, y, delays=delays, **QUICK)
     pd.testing.assert_frame_equal(result.nowcasts, expected)
     with pytest.raises(InputError, match="Did you mean 'leak'"):

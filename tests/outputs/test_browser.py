@@ -6,7 +6,7 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 import sparkbpa
-from sparkbpa.outputs.report import render
+from sparkbpa.report.html import render
 
 MARKUP = '</script></svg><img src=x onerror="document.body.remove()"> & {{ 7*7 }}'
 QUIET = "--disable-background-networking --disable-component-update --disable-sync --disable-quic"

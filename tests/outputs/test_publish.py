@@ -12,15 +12,15 @@ from hypothesis import strategies as st
 from pandas.testing import assert_frame_equal
 from pyarrow import fs
 
-from sparkbpa.core.panel import SeriesBatch
-from sparkbpa.core.series import Cleaning
 from sparkbpa.errors import InputError
-from sparkbpa.outputs import storage
-from sparkbpa.outputs.publish import check_output, load, publish
-from sparkbpa.outputs.storage import read_text
-from sparkbpa.outputs.tables import to_csv
+from sparkbpa.io.publishing import storage
+from sparkbpa.io.publishing.encoding import to_csv
+from sparkbpa.io.publishing.left_out import left_out_parts
+from sparkbpa.io.publishing.publish import check_output, load, publish
+from sparkbpa.io.publishing.storage import read_text
+from sparkbpa.model.panel import SeriesBatch
+from sparkbpa.model.series import Cleaning
 from sparkbpa.result import Result
-from sparkbpa.spark.output import left_out_parts
 from sparkbpa.spark.panel import SparkPanel
 
 
@@ -147,7 +147,7 @@ def test_paths_resolve_on_sparks_default_file_system(mounted, tmp_path):
 
 def test_pyarrow_file_systems_hold_a_run(tmp_path, monkeypatch):
     folder = storage.ArrowFolder(fs.LocalFileSystem(), str(tmp_path))
-    monkeypatch.setattr("sparkbpa.outputs.publish.open_folder", lambda *_, **__: folder)
+    monkeypatch.setattr("sparkbpa.io.publishing.publish.open_folder", lambda *_, **__: folder)
     check_output("there")
     publish(run("a"), "there", report)
     assert publish(run("b"), "there", report).manifest == load("there").manifest

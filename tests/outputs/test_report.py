@@ -12,15 +12,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import sparkbpa
-from sparkbpa.core.panel import SeriesBatch, collect
-from sparkbpa.outputs import charts
-from sparkbpa.outputs.answers import answers, rounded
-from sparkbpa.outputs.console import summary
-from sparkbpa.outputs.plots import Axis
-from sparkbpa.outputs.progress import ProgressHandler
-from sparkbpa.outputs.report import render
-from sparkbpa.records import Run
-from sparkbpa.separate import joined
+from sparkbpa.model.panel import SeriesBatch, collect
+from sparkbpa.model.records import Run
+from sparkbpa.model.separate import joined
+from sparkbpa.report import charts
+from sparkbpa.report.answers import answers, rounded
+from sparkbpa.report.console import summary
+from sparkbpa.report.html import render
+from sparkbpa.report.plots import Axis
+from sparkbpa.report.progress import ProgressHandler
 from sparkbpa.spark import progress
 from sparkbpa.spark.checked import CheckedPanel
 from sparkbpa.spark.panel import SparkPanel

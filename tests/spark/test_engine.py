@@ -5,9 +5,9 @@ from chispa import assert_df_equality
 
 import sparkbpa
 from sparkbpa import InputError
-from sparkbpa.core.panel import SeriesBatch
-from sparkbpa.selecting import preparing
+from sparkbpa.model.panel import SeriesBatch
 from sparkbpa.spark import panel as spark_panel
+from sparkbpa.stability import preparing
 from tests.audit import correlated_panel
 
 OPTIONS = {"lags": [0, 1], "pairs": 6}

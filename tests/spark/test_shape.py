@@ -62,7 +62,7 @@ def test_a_run_has_the_shape_and_every_job_a_description(
 ):
     x, y = data
     if layout == "path":
-        monkeypatch.setattr("sparkbpa.inputs.formats.open.LOCAL_BYTES", 0)
+        monkeypatch.setattr("sparkbpa.io.formats.open.LOCAL_BYTES", 0)
         candidates = tmp_path / "packed.parquet"
         packed_table(x).to_parquet(candidates)
     else:

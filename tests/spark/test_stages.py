@@ -12,14 +12,14 @@ from pyspark.sql import functions
 from sklearn.linear_model import Lasso as ReferenceLasso
 from sklearn.preprocessing import scale
 
-from sparkbpa.core import candidates
-from sparkbpa.core.design import Design
-from sparkbpa.core.panel import SeriesBatch
-from sparkbpa.core.scan import ScanRequest
-from sparkbpa.core.selectors import Lasso, SelectionSize
-from sparkbpa.core.series import Cleaning
-from sparkbpa.core.solve import FITS, SOLUTIONS, Target, fit_row, solve_rows
-from sparkbpa.core.workers import COUNTS, VOTES, LocalWorkers
+from sparkbpa.lasso.selectors import Lasso, SelectionSize
+from sparkbpa.lasso.solve import FITS, SOLUTIONS, Target, fit_row, solve_rows
+from sparkbpa.model.design import Design
+from sparkbpa.model.panel import SeriesBatch
+from sparkbpa.model.series import Cleaning
+from sparkbpa.model.workers import COUNTS, VOTES, LocalWorkers
+from sparkbpa.scan import candidates
+from sparkbpa.scan.correlations import ScanRequest
 from sparkbpa.spark import transport, workers
 from sparkbpa.spark.frames import from_driver, spark_schema
 from sparkbpa.spark.panel import SparkPanel

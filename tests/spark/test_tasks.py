@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 
 import sparkbpa
 from sparkbpa import InputError
-from sparkbpa.core.panel import SeriesBatch, collect
-from sparkbpa.inputs.options import ReadOptions
-from sparkbpa.inputs.read import read
+from sparkbpa.io.read import read
+from sparkbpa.model.panel import SeriesBatch, collect
+from sparkbpa.model.read_options import ReadOptions
 from sparkbpa.spark import frames, tasks, transport
 from sparkbpa.spark.checked import CheckedPanel
 from sparkbpa.spark.panel import SparkPanel, partition_number
@@ -95,8 +95,8 @@ def test_a_scan_that_misses_or_repeats_a_series_fails(spark, tmp_path, second, k
 @pytest.mark.parametrize("change", ["rewritten", "removed"])
 @pytest.mark.parametrize("ending", ["csv", "parquet"])
 def test_files_that_change_during_a_run_are_named(spark, tmp_path, monkeypatch, change, ending):
-    monkeypatch.setattr("sparkbpa.inputs.formats.open.LOCAL_BYTES", 0)
-    monkeypatch.setattr("sparkbpa.inputs.formats.open.HEAD_ROWS", 4)
+    monkeypatch.setattr("sparkbpa.io.formats.open.LOCAL_BYTES", 0)
+    monkeypatch.setattr("sparkbpa.io.formats.open.HEAD_ROWS", 4)
     path = tmp_path / f"packed.{ending}"
 
     def write(seed):

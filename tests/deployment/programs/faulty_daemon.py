@@ -11,9 +11,11 @@ from pathlib import Path
 
 from pyspark import TaskContext, daemon
 
-from sparkbpa.core import scan, solve, top
-from sparkbpa.inputs.time.align import Alignment
-from sparkbpa.store.writer import Writer
+from sparkbpa.io.packing.writer import Writer
+from sparkbpa.io.time.align import Alignment
+from sparkbpa.lasso import solve
+from sparkbpa.scan import correlations as scan
+from sparkbpa.scan import top
 
 FAULTS = Path(os.environ["FAULTS"])
 EXECUTOR = os.getppid()

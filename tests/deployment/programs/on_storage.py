@@ -14,7 +14,7 @@ METHOD = {"q": 8, "phi": 0.7, "pairs": 5}
 def outcomes(root, spark=None):
     """What each command gives. With a session, the long tables count as large."""
     found, target = {}, f"{root}/target.csv"
-    with patch("sparkbpa.inputs.formats.open.LOCAL_BYTES", 1 << (18 if spark else 30)):
+    with patch("sparkbpa.io.formats.open.LOCAL_BYTES", 1 << (18 if spark else 30)):
         sparkbpa.pack(f"{root}/csv", f"{root}/store", end="2013", spark=spark)
         sparkbpa.pack(f"{root}/long", f"{root}/store", start="2014", append=True, spark=spark)
         for _ in range(2):

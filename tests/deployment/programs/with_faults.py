@@ -6,7 +6,7 @@ from pathlib import Path
 
 import sparkbpa
 from sparkbpa.cli import main
-from sparkbpa.inputs.formats import open as formats
+from sparkbpa.io.formats import open as formats
 from sparkbpa.spark import tasks
 from sparkbpa.spark.session import session
 

@@ -1,0 +1,1 @@
+"""What each statistical rule and each speed trick is worth, found by switching it off."""

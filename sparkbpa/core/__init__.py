@@ -1,1 +1,0 @@
-"""The numerics. Nothing here imports Spark or touches a file."""

@@ -1,1 +1,0 @@
-"""`Result.features`: `reading.py` fetches the selected series, and `columns.py` prepares them."""

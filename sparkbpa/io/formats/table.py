@@ -1,0 +1,215 @@
+"""The type that stage 1 hands on: named columns, held in memory or left where they are stored."""
+
+from __future__ import annotations
+
+import json
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkbpa.errors import InputError, Notes
+from sparkbpa.io.formats.vectors import as_lists, is_stored_vector
+from sparkbpa.io.time.zones import in_known_zone
+from sparkbpa.model.grid import MAX_STEPS, Step
+from sparkbpa.model.names import listing
+from sparkbpa.model.panel import LocalPanel, Panel
+from sparkbpa.spark.panel import SparkPanel
+from sparkbpa.spark.session import SessionFactory
+
+BATCH_CELLS = 1 << 20  # values in an Arrow batch
+MAX_CELLS = 400_000_000  # the most values that one process will hold
+
+_WARNINGS = b"sparkbpa warnings"
+
+ColumnFunction = Callable[[pa.RecordBatch], Any]
+
+
+@dataclass(frozen=True)
+class Table:
+    """A file, several files that are parts of one table, or a data frame."""
+
+    name: str  # for messages
+    data: pa.Table  # all of it, or the first rows of `lazy`
+    lazy: LazyTable | None = None
+    delimiter: str = ","  # of a text file; it hints at the decimal mark
+    step: Step | None = None  # where a packed file records it
+
+    def __post_init__(self) -> None:
+        if twins := [name for name, n in Counter(self.data.column_names).items() if n > 1 and name]:
+            raise InputError(f"Several columns are named {listing(twins)}. Give each its own name.")
+
+    def in_memory(self, notes: Notes) -> Table:
+        """The same table with all its rows in `data`."""
+        if self.lazy is None:
+            return self
+        check_cells(self.lazy.n_values())
+        return replace(self, data=self.lazy.collect(self.data.column_names, notes), lazy=None)
+
+
+def check_cells(count: int) -> None:
+    """Refuse a table that one process cannot hold."""
+    if count > MAX_CELLS:
+        raise InputError(
+            f"It would be read by one process, which holds at most {MAX_CELLS:,} values. Keep "
+            "the target in a small file, and write the candidates long or packed."
+        )
+
+
+class LazyTable(ABC):
+    """A table that is read as Arrow batches whenever it is needed, by executors if there are any.
+
+    A kind of storage implements the abstract methods, and overrides others where it has a shortcut.
+    """
+
+    @abstractmethod
+    def panel(self, columns: Sequence[str]) -> Panel:
+        """A panel whose items are Arrow batches of these columns."""
+
+    @abstractmethod
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        """The same batches, one at a time on the driver."""
+
+    @abstractmethod
+    def n_values(self) -> int:
+        """Roughly how many values there are in all."""
+
+    def collect(self, columns: Sequence[str], notes: Notes) -> pa.Table:
+        """Every row, on the driver."""
+        tables, count = [], 0
+        for batch in self.batches(columns):
+            check_cells(count := count + len(batch) * batch.num_columns)
+            _warn_once_of_each_kind(_warnings(batch), notes)
+            tables.append(pa.Table.from_batches([batch]))
+        return stack(tables)
+
+    def value_counts(
+        self, columns: Sequence[str], key: ColumnFunction, notes: Notes
+    ) -> tuple[pa.Array, np.ndarray]:
+        """The distinct values of a key that is made of some columns, and the rows with each."""
+
+        def count(batches: Iterable[pa.RecordBatch]) -> tuple[list[pa.Table], set[str]]:
+            warnings = set[str]()
+
+            def counted(batch: pa.RecordBatch) -> pa.Table:
+                warnings.update(_warnings(batch))
+                return _count(key(batch))
+
+            return _add_up(map(counted, batches)), warnings
+
+        def merge(parts: list[tuple[list[pa.Table], set[str]]]) -> tuple[list[pa.Table], set[str]]:
+            return _add_up(chain(*(p[0] for p in parts))), set(chain(*(p[1] for p in parts)))
+
+        (total,), warnings = self.panel(columns).reduce(count, merge)
+        _warn_once_of_each_kind(warnings, notes)
+        return self.localize(total["values"].combine_chunks()), total["counts"].to_numpy()
+
+    def localize(self, times: pa.Array) -> pa.Array:
+        """Timestamps in the zone in which the table's owner sees them."""
+        return times
+
+    def on_driver(self) -> LazyTable:
+        """The table for a small job, which the driver does itself if it can read the storage."""
+        return self
+
+    def around(self, columns: Sequence[str], wanted: ColumnFunction) -> LazyTable:
+        """As little of the table as can be read cheaply and holds the rows that a mask wants."""
+        return self
+
+    def stored_length(self, column: str) -> int | None:
+        """The total length of a column's arrays, if it is known without reading them."""
+        return None
+
+    def for_long_rows(self, n_rows: int, width: int, ids: Sequence[str]) -> LazyTable:
+        """The table arranged so that batches of rows with `width` values each fit in memory."""
+        return self
+
+
+@dataclass(frozen=True)
+class MemoryTable(LazyTable):
+    """A table that the driver has read. Given a session, it is sent out to the executors."""
+
+    data: pa.Table
+    spark: SessionFactory | None = None
+
+    def panel(self, columns: Sequence[str]) -> Panel:
+        if self.spark is None:
+            return LocalPanel(lambda: self.batches(columns))
+        # `take` copies a batch's own rows; a pickled slice would carry its whole column.
+        copies = (batch.take(np.arange(len(batch))) for batch in self.batches(columns))
+        return SparkPanel.of(self.spark(), copies)
+
+    def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
+        return iter(self.data.select(list(columns)).to_batches(BATCH_CELLS // 8))
+
+    def n_values(self) -> int:
+        return len(self.data) * self.data.num_columns
+
+
+def with_warnings(table: pa.Table, notes: Notes) -> pa.Table:
+    """A table that carries the warnings about it from a task to the driver."""
+    return table.replace_schema_metadata({_WARNINGS: json.dumps(notes.warnings)})
+
+
+def _warnings(batch: pa.RecordBatch) -> list[str]:
+    return json.loads((batch.schema.metadata or {}).get(_WARNINGS, "[]"))
+
+
+def _warn_once_of_each_kind(warnings: Iterable[str], notes: Notes) -> None:
+    """Warnings of one kind start alike, and differ in their examples."""
+    for warning in sorted(warnings):
+        if not any(known.startswith(warning[:30]) for known in notes.warnings):
+            notes.warn(warning)
+
+
+def _count(keys: pa.Array) -> pa.Table:
+    counted = pc.value_counts(keys)
+    return pa.table({name: counted.field(name) for name in ("values", "counts")})
+
+
+def _add_up(counts: Iterable[pa.Table]) -> list[pa.Table]:
+    """One table with the total count of each value, or no table if there was none."""
+    parts, total = iter(counts), list[pa.Table]()
+    while some := list(islice(parts, 256)):
+        grouped = stack(total + some).group_by("values", use_threads=False)
+        sums = grouped.aggregate([("counts", "sum")])
+        total = [pa.table({"values": sums["values"], "counts": sums["counts_sum"]})]
+        if len(sums) > MAX_STEPS:
+            raise InputError(f"There are over {MAX_STEPS:,} distinct times. Round them first.")
+    return total
+
+
+def tidy(name: str) -> str:
+    """A column's name without padding or a byte-order mark."""
+    return name.strip().lstrip("\ufeff")
+
+
+def plain(column: Any) -> Any:
+    """A column without the encodings that only save space, and in a zone that pyarrow knows."""
+    if isinstance(column, pa.ExtensionArray):
+        column = column.storage
+    if is_stored_vector(column.type):
+        return as_lists(column)
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if str(column.type) in ("large_string", "string_view"):
+        column = column.cast(pa.string())
+    return in_known_zone(column)
+
+
+def with_keys(table: pa.Table, keys: Iterable[tuple[str, str]]) -> pa.Table:
+    """The table with a column for each key=value folder above its file."""
+    for key, value in keys:
+        if key not in table.column_names:
+            table = table.append_column(key, pa.repeat(value, len(table)))
+    return table
+
+
+def stack(tables: Sequence[pa.Table]) -> pa.Table:
+    return pa.concat_tables(tables, promote_options="permissive") if len(tables) > 1 else tables[0]

@@ -1,0 +1,204 @@
+"""Delimited text such as CSV: its encoding, its separator and its quotes."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv as arrow_csv
+
+from sparkbpa.errors import InputError, Notes
+from sparkbpa.io.formats.binary import not_a_text_table, refuse_binary
+from sparkbpa.io.formats.header import (
+    HEAD_ROWS,
+    NO_HEADER,
+    ROWS,
+    find_header,
+    tabulate,
+    without_footnotes,
+)
+from sparkbpa.io.formats.paths import File
+from sparkbpa.io.formats.table import check_cells
+
+BLOCK_BYTES = 16 << 20  # read at a time
+LONGEST_VALUE = 25  # in bytes, on average, so that even a text without line ends has a limit
+_DELIMITERS = "\t;|, "  # the comma comes late, as it also marks decimals
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LINE = re.compile(r'(?:[^"\n]+|(?<![^\n,;\t|])"[^"]*"|")*\n?')
+_ESCAPED_QUOTE = re.compile(r'\\"[^",;\t|\r\n]')  # as Spark and R write a quote within quotes
+
+
+def read_within_limit(file: File) -> bytes:
+    """A text file's bytes. The values of a large one are counted first, a block at a time."""
+    if len(head := file.read(BLOCK_BYTES)) < BLOCK_BYTES:
+        return head
+    line = (head.split(b"\n")[-2:] or [head])[0]
+    width = 1 + max(len(line.split()) - 1, *(line.count(mark) for mark in b"\t;|,"))
+    with file.stream() as stream:
+        lines = size = 0
+        while block := stream.read(BLOCK_BYTES):
+            lines, size = lines + block.count(b"\n"), size + len(block)
+            check_cells(max(lines * width, size // LONGEST_VALUE))
+    return file.read()
+
+
+def find_encoding(data: bytes, stated: str | None, notes: Notes) -> str:
+    """The encoding that a byte-order mark or the user states, or else the likeliest."""
+    refuse_binary(data)
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    if stated:
+        return stated
+    if data[:200].count(0) > len(data[:200]) / 4:
+        return "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(data)
+    except UnicodeDecodeError:
+        text = data[: 1 << 22].decode(errors="replace")
+        if len(re.findall(r"[^\0-\x7f]", text)) > 4 * text.count("\ufffd") > 0:
+            return "utf-8"  # with a stray byte, which `decode` points out
+        guess = _code_page(data)
+        notes.warn(
+            f"Text that is not UTF-8 was read as {guess}. If names look wrong, set --encoding."
+        )
+        return guess
+    return "utf-8"
+
+
+def _code_page(data: bytes) -> str:
+    """Lone accents among ASCII letters are Western; detectors need whole words to go on."""
+    if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", data):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    words = b" ".join(re.findall(rb"[^,;\t\n]*[\x80-\xff][^,;\t\n]*", data[: 1 << 16]))
+    common = ["cp1251", "cp1250", "cp1252", "cp1253", "cp1256", "cp932", "gb18030", "cp949", "big5"]
+    best = from_bytes(words, cp_isolation=common).best()
+    return best.encoding if best else "latin-1"
+
+
+def decode(data: bytes, encoding: str) -> str:
+    """A text with plain line ends, composed accents and doubled quotes."""
+    try:
+        text = unicodedata.normalize("NFC", data.decode(encoding))
+    except LookupError:
+        raise InputError(f"--encoding takes a name such as cp1252, not {encoding!r}.") from None
+    except UnicodeDecodeError as error:
+        near = data[max(0, error.start - 20) : error.end + 20].decode(encoding, "replace")
+        raise InputError(f"{near!r} is not {encoding}. Correct it, or set --encoding.") from None
+    if "\0" in text:
+        raise not_a_text_table()
+    if "\\" in text and _ESCAPED_QUOTE.search(text):
+        text = text.replace('\\"', '""')
+    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """Where a text's table starts, and how its lines divide."""
+
+    delimiter: str
+    names: tuple[str, ...]
+    preamble: str  # the text above the data, the header included
+
+    @classmethod
+    def sniff(cls, text: str, header_row: int | None = None) -> Dialect:
+        head = _head(text)
+        if sum(bool(line.strip()) for line in head) < 2:
+            raise InputError("The file has no rows of data. Check the export that wrote it.")
+        for delimiter in _DELIMITERS:
+            if sum(delimiter in line for line in head) < 2:
+                continue
+            if found := find_header([_fields(line, delimiter) for line in head], header_row):
+                names, skip = found
+                if delimiter == " " and _has_row_names(head[skip : skip + 5], len(names)):
+                    names = ["", *names]
+                return cls(delimiter, tuple(names), "".join(f"{line}\n" for line in head[:skip]))
+        raise InputError(
+            f"Found no row of column names above rows of data. {NO_HEADER}. Fields must be "
+            "separated by commas, semicolons, tabs, bars or spaces."
+        )
+
+    def table(self, text: str, notes: Notes) -> pa.Table:
+        """Lines of data as a table of text."""
+        if (regular := self._regular(text)) is not None:
+            return without_footnotes(regular, notes)
+        lines = [line for line in text.split("\n") if line.strip() and not self._is_comment(line)]
+        if self.delimiter == " ":
+            lines = [line.strip().replace("\t", " ") for line in lines]
+        if any('"' in line for line in lines):
+            padding = re.compile(rf'(?<=") +(?=[{self.delimiter.strip()}\n]|$)')
+            unpadded = (padding.sub("", line) if '" ' in line else line for line in lines)
+            rows = pa.array(_quoted(unpadded, self.delimiter, strict=True), ROWS)
+        elif self.delimiter == " ":
+            rows = pc.ascii_split_whitespace(pa.array(lines, pa.string()))
+        else:
+            rows = pc.split_pattern(pa.array(lines, pa.string()), self.delimiter)
+        return tabulate(self.names, rows, notes)
+
+    def _regular(self, text: str) -> pa.Table | None:
+        """Arrow's parser is several times as fast on narrow tables, and agrees on tidy lines."""
+        if self.delimiter == " " or len(self.names) > 100 or not all(self.names):
+            return None
+        quotes = text.count('"')
+        if quotes % 2 or (quotes and (f'{self.delimiter} "' in text or '  "' in text)):
+            return None
+        try:
+            table = arrow_csv.read_csv(
+                pa.BufferReader(text.encode()),
+                arrow_csv.ReadOptions(use_threads=False, column_names=self.names),
+                arrow_csv.ParseOptions(delimiter=self.delimiter),
+                arrow_csv.ConvertOptions(column_types=dict.fromkeys(self.names, pa.string())),
+            )
+        except pa.ArrowInvalid:
+            return None
+        columns = [pc.utf8_trim_whitespace(column) for column in table.columns]
+        every_line = not quotes or len(table) == text.strip("\n").count("\n") + 1
+        tidy = every_line and pc.min(pc.binary_length(columns[0])).as_py()
+        return pa.table(columns, list(self.names)) if tidy else None
+
+    def _is_comment(self, line: str) -> bool:
+        """A series may be named #flu, so a comment must also be too short for a row."""
+        return line[0] in "#`" and len(_fields(line, self.delimiter)) != len(self.names)
+
+
+def _head(text: str) -> list[str]:
+    """The first lines, and fewer where they are very long. A quoted line break ends no line."""
+    lines = [line[0] for line in islice(_LINE.finditer(text), HEAD_ROWS)]
+    sizes = np.cumsum([len(line) for line in lines])
+    enough = max(int(np.searchsorted(sizes, 1 << 20)), int(np.argmax(sizes > 10_000)) + 8)
+    return [line.removesuffix("\n") for line in lines[:enough]]
+
+
+def _has_row_names(lines: Sequence[str], headings: int) -> bool:
+    """R's write.table opens each line with a quoted name, and gives these no heading."""
+    return all(line[0] == '"' and len(_fields(line, " ")) == headings + 1 for line in lines if line)
+
+
+def _quoted(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterable[list[str]]:
+    csv.field_size_limit(1 << 30)  # a packed series is one field
+    try:
+        ended = (line + "\n" for line in lines)
+        yield from csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    except csv.Error as error:
+        raise InputError(f"A quote is left open or astray ({error}). Correct it.") from None
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    line = re.sub(r"^#+ +", "", line)
+    line = line.strip().replace("\t", " ") if delimiter == " " else line
+    return [cell.strip() for row in _quoted([line], delimiter) for cell in row]

@@ -1,0 +1,1 @@
+"""Writing packed panels. It takes long or wide sources, and gives a folder that scans read fast."""

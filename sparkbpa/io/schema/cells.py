@@ -1,0 +1,36 @@
+"""Quick looks at what a column holds."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import pyarrow as pa
+
+from sparkbpa.io.schema.numbers import is_text
+from sparkbpa.io.time.words import DATE
+
+UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__|index")
+
+
+def sample(column: pa.ChunkedArray) -> list[str]:
+    """The first cells that are not empty, as text in upper case."""
+    if pa.types.is_nested(column.type) or pa.types.is_binary(column.type):
+        return []
+    cells = column[:200].cast(pa.string()).to_pylist()
+    return [cell.strip().upper() for cell in cells if cell and cell.strip()]
+
+
+def mostly(test: Callable[[str], object], column: pa.ChunkedArray) -> bool:
+    """Whether most of the first cells that have a digit pass a test."""
+    cells = [cell for cell in sample(column) if re.search(r"\d", cell)]
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
+
+
+def holds_dates(column: pa.ChunkedArray) -> bool:
+    typed = pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)
+    return typed or (is_text(column.type) and mostly(DATE.match, column))
+
+
+def distinct(data: pa.Table, names: Sequence[str]) -> int:
+    """The number of different rows in some columns."""
+    columns = [*dict.fromkeys(names)]
+    return len(data.select(columns).group_by(columns).aggregate([])) if columns else 1

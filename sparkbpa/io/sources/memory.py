@@ -1,0 +1,172 @@
+"""Tables that the driver holds, as sources."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sparkbpa.errors import InputError, Notes, errors_in
+from sparkbpa.io.formats.table import Table
+from sparkbpa.io.schema.layout import Layout, Rows
+from sparkbpa.io.schema.numbers import contiguous
+from sparkbpa.io.schema.quirks import apply_fred_codes, check_undated_rows, indicator_series
+from sparkbpa.io.schema.value_columns import counts_rows
+from sparkbpa.io.sources.base import Source
+from sparkbpa.io.time.align import Alignment, Observations
+from sparkbpa.io.time.dates import TimeFormat
+from sparkbpa.io.time.words import dated_heading, numbered_heading
+from sparkbpa.model.grid import NO_TIME, Step, Times
+from sparkbpa.model.names import fold, listing, matching
+from sparkbpa.model.panel import LocalPanel, Panel, SeriesBatch
+from sparkbpa.model.read_options import ColumnOptions
+
+
+@dataclass(frozen=True, eq=False)
+class MemorySource(Source):
+    """Series that the driver holds, whatever their layout was."""
+
+    cells: Observations
+    in_memory = True
+
+    @classmethod
+    def of(cls, name: str, layout: str, times: Times, cells: Observations) -> MemorySource:
+        narrow = cells.values.dtype == np.float32
+        return cls(name, layout, times, list(cells.ids), len(cells.ids), narrow, cells)
+
+    def panel(self, alignment: Alignment) -> Panel:
+        with errors_in(self.name):
+            batch = alignment.scatter(self.cells)
+        return LocalPanel(lambda: [batch])
+
+    @property
+    def publication_dates(self) -> np.ndarray:
+        published = self.cells.published
+        return super().publication_dates if published is None else np.sort(pd.unique(published))
+
+    def absent_share(self, n_series: int) -> float:
+        if self.layout != "long":
+            return 0.0
+        return 1 - len(self.cells.values) / (len(self.ids) * self.times.n_steps)
+
+    def only(self, names: Collection[str]) -> MemorySource:
+        return self.of(self.name, self.layout, self.times, self.cells.of_series(names))
+
+    def apart(self, names: Collection[str]) -> MemorySource:
+        """The named series. In a long table, they have the times and step of their own rows."""
+        source, step = self.only(names), self.times.step
+        if self.layout != "long":
+            return source
+        own = self._times_of(source.cells.columns)
+        return replace(
+            source, times=replace(own, step=step if own.step in (None, step) else own.step)
+        )
+
+    def on_own_step(self, longest: Step | None = None) -> MemorySource:
+        """The source with the step at which it has values, if that is longer than its rows'.
+
+        A step above `longest` is not taken.
+        """
+        if not (missing := np.isnan(self.cells.values)).any():
+            return self
+        own, rows = self._times_of(self.cells.columns[~missing]), self.times.step
+        if not (own.step and rows and own.known.sum() > 3 and own.step.length > rows.length):
+            return self
+        if longest and own.step.length > longest.length:
+            return self
+        return self.of(self.name, self.layout, own, self.cells.only(own.known[self.cells.columns]))
+
+    def _times_of(self, columns: np.ndarray) -> Times:
+        times = self.times
+        used = np.bincount(columns, minlength=len(times.wall)) > 0
+        return Times.of(np.where(used, times.wall, NO_TIME), times.offset, times.dated)
+
+
+def read_table(table: Table, layout: Layout, options: ColumnOptions, notes: Notes) -> MemorySource:
+    """Parse the times and values of a wide, transposed or long table."""
+    data = layout.final_rows(table.data, notes)
+    if layout.kind != "wide" and matching(options.indicators, data.column_names):
+        raise InputError("--indicators takes columns of a wide table. Drop the option.")
+    if layout.kind == "transposed":
+        headings = [dated_heading(name) or numbered_heading(name) for name in layout.values]
+        times = layout.time.parse(pa.array(headings), notes)
+        values = np.column_stack([layout.numbers.read(data[n], n) for n in layout.values])
+        codes, ids = pd.factorize(layout.names(data).to_numpy(False))
+        cells = Observations.dense(SeriesBatch(ids, values))
+        cells = replace(cells, rows=codes[cells.rows])
+        return MemorySource.of(table.name, "transposed", times, cells)
+    row_keys = layout.time.keys(data)
+    keys = row_keys.unique()
+    times = layout.time.parse(keys, notes)
+    columns = pc.index_in(row_keys, keys).to_numpy()
+    undated = ~times.known[columns]
+    fred, published = None, None
+    if undated.any():
+        fred = check_undated_rows(data.filter(undated), table.name, layout, options, notes)
+        data, columns = data.filter(~undated), columns[~undated]
+    if spelling := layout.published:
+        published = Publications.of(spelling, spelling.keys(data).unique()).by_row(data)
+    if layout.kind == "long":
+        cells = long_cells(data, layout, columns, published)
+        if len(alike := cells.ids[pd.Index(map(fold, cells.ids)).duplicated(keep=False)]):
+            notes.warn(f"{listing(alike)} differ only in case or spacing, but are separate series.")
+        return MemorySource.of(table.name, "long", times, cells)
+    plain, read = layout.numbers.read_plain(data, layout.values), layout.numbers.read
+    series = {n: plain[n] if n in plain else read(data[n], n) for n in layout.values}
+    if counters := [name for name, values in series.items() if counts_rows(values)]:
+        notes.warn(f"{listing(counters)} may be a row counter. If so, pass it to --exclude.")
+    if fred is not None:
+        series = apply_fred_codes(series, fred, times, columns)
+    for name in matching(options.indicators, data.column_names):
+        series |= indicator_series(name, data[name], options.na_values)
+    batch = SeriesBatch(np.array(list(series), object), np.array(list(series.values())))
+    cells = Observations.dense(batch, columns)
+    if published is not None:
+        cells = replace(cells, published=np.tile(published, len(series)))
+    return MemorySource.of(table.name, "wide", times, cells)
+
+
+@dataclass(frozen=True)
+class Publications:
+    """A column's distinct dates of publication, as it spells them and as times."""
+
+    spelling: TimeFormat
+    keys: pa.Array
+    dates: np.ndarray
+
+    @classmethod
+    def of(cls, spelling: TimeFormat, keys: pa.Array) -> Publications:
+        return cls(spelling, keys, spelling.parse(keys, Notes()).wall)
+
+    def by_row(self, rows: Rows) -> np.ndarray:
+        own = self.spelling.keys(rows)
+        return self.dates[pc.index_in(own, self.keys.cast(own.type)).to_numpy()]
+
+
+def long_cells(
+    data: Rows, layout: Layout, columns: np.ndarray, published: np.ndarray | None
+) -> Observations:
+    """With several value columns, each id has a series for each: 'Region 1/ILITOTAL'."""
+    (ids, rows), parts = _factorized(layout.names(data)), []
+    for name in layout.values:
+        own = ids + f"/{name}" if layout.names_its_values else ids
+        values = layout.numbers.read(data[name], name)
+        parts.append(Observations(own, rows, columns, values, published))
+    return Observations.join(parts) if len(parts) > 1 else parts[0]
+
+
+def _factorized(names: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct names as they first appear, and each row's number among them.
+
+    With many long names, grouping is three times as fast as Arrow's `dictionary_encode`.
+    """
+    table = pa.table({"name": names, "row": np.arange(len(names), dtype=np.int32)})
+    groups = table.group_by("name", use_threads=False).aggregate([("row", "list"), ("row", "min")])
+    order, members = np.argsort(groups["row_min"].to_numpy()), contiguous(groups["row_list"])
+    numbers, rows = np.argsort(order).astype(np.int32), np.empty(len(names), np.int32)
+    rows[members.flatten().to_numpy()] = numbers.repeat(members.value_lengths().to_numpy())
+    return groups["name"].to_numpy()[order], rows

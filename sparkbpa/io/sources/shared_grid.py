@@ -1,0 +1,165 @@
+"""Choose the time grid that several sources share, and put their series on it."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from sparkbpa.errors import InputError, Notes
+from sparkbpa.io.sources.base import Source
+from sparkbpa.io.time.align import Alignment
+from sparkbpa.io.time.delays import by_name, later_by
+from sparkbpa.model.grid import DAY, MAX_STEPS, WEEK, Grid, Step, Times
+from sparkbpa.model.names import among
+from sparkbpa.model.panel import LocalPanel, Panel, SeriesBatch, collect
+from sparkbpa.model.read_options import GridOptions
+
+
+def longest_step(sources: Sequence[Source]) -> Step:
+    """The longest of the sources' steps, to which the others can be aggregated."""
+    steps = [source.times.step for source in sources if source.times.step]
+    if not steps:
+        raise InputError(f"{sources[0].name}: {_why_no_step(sources[0].times)}")
+    return max(steps, key=lambda step: (step.length, step.unit != "weekday"))
+
+
+def _why_no_step(times: Times) -> str:
+    clock = np.unique(times.wall[times.known])
+    if len(clock) < 2:
+        return (
+            f"There is only one time, {times.show(clock[0])}. Give --step. If another column "
+            "holds the time, name it with --time-col."
+        )
+    gaps = np.diff(clock)
+    at = int(np.argmax(gaps != np.sort(gaps)[len(gaps) // 2]))
+    return (
+        f"The times keep no one step: {times.show(clock[at])} is followed by "
+        f"{times.show(clock[at + 1])}. Correct them, or give the step to aggregate to with --step."
+    )
+
+
+def shared_grid(
+    sources: Sequence[Source],
+    targets: Sequence[Source],
+    options: GridOptions,
+    notes: Notes,
+    like: Grid | None = None,
+) -> Grid:
+    """The periods from the candidates' first to their last, opening as the target's or `like`'s."""
+    step = Step.parse(options.step) if options.step else longest_step(targets or sources)
+    for source in (*sources, *targets):
+        _check_step(source, step)
+    grid = like or _first_period(sources, targets, step, notes)
+    spans = [span for source in sources if (span := _span(source, grid, options))]
+    if not spans:
+        raise InputError(
+            f"The candidates run from {sources[0].times.span()}, which leaves no whole step of "
+            f"{step} to use. Check --start, --end, --as-of and --step."
+        )
+    first, last = int(np.min(spans)), int(np.max(spans))
+    if last - first >= MAX_STEPS:
+        raise InputError(
+            f"{sources[0].times.span()} makes {last - first + 1:,} steps of {step}, and the limit "
+            f"is {MAX_STEPS:,}. Correct a mistyped time, or set --start, --end or a longer --step."
+        )
+    return grid.window(first, last)
+
+
+def _first_period(
+    sources: Sequence[Source], targets: Sequence[Source], step: Step, notes: Notes
+) -> Grid:
+    """One period. The target decides where periods open, and the candidates their labels."""
+    everyone = [source.times for source in (*targets, *sources)]
+    offsets = [times.offset[times.known] for times in everyone if times.offset is not None]
+    zoned = step.length < DAY and len(offsets) == len(everyone)
+    if step.length < DAY and offsets and not zoned:
+        notes.warn("Only some inputs have a time zone, so all were joined on their own clocks.")
+    utc = bool(zoned and np.ptp(np.concatenate(offsets)))
+    leader = next((times for times in everyone if times.step == step), None)
+    grid = Grid.around(_round_label(everyone[0], step), step)
+    if leader and leader.step:
+        grid = Grid.around(_label(leader, utc), leader.step)
+    if peer := next((source.times for source in sources if source.times.step == step), None):
+        label = _label(peer, utc)
+        label = int(step.shift(label, -grid.locate(label, peer.step)))
+        grid = replace(grid, label=label, step=peer.step or step)
+    return replace(grid, utc=utc, offset=int(offsets[0][0]) * (not utc) if zoned else None)
+
+
+def _label(times: Times, utc: bool) -> int:
+    """A time that falls where most of a source's do within their steps."""
+    clock, step = np.sort(times.on(utc)[times.known]), times.step
+    if step is None or step.unit != "clock":
+        return int(clock[0])
+    clock = clock if step.size % DAY else clock // DAY * DAY
+    _, phases, counts = np.unique(clock % step.size, return_inverse=True, return_counts=True)
+    return int(clock[counts[phases].argmax()])
+
+
+def _round_label(times: Times, step: Step) -> int:
+    """Where no source has the step, weeks open on Sunday and other periods on round times."""
+    first = int(times.wall[times.known].min())
+    if step.unit in ("month", "weekday"):
+        return int(step.shift(0, (step.ticks(first) - step.ticks(0)) // step.size))
+    sunday = 3 * DAY if step.size % WEEK == 0 else 0
+    return first - (first - sunday) % step.size
+
+
+def _check_step(source: Source, step: Step) -> None:
+    times = source.times
+    times.check_kind(f"The times of {source.name}", step)
+    if times.step and times.step.length > step.length and times.known.sum() > 2:
+        raise InputError(
+            f"{source.name} has a step of {times.step}, longer than the run's {step}. "
+            f"Leave it out, or aggregate everything to its step with --step {times.step}."
+        )
+
+
+def _span(source: Source, grid: Grid, options: GridOptions) -> tuple[int, int] | None:
+    """A source's first and last period. A few times far from all others are refused as mistyped."""
+    alignment = Alignment.of(source.times, grid, options)
+    periods = np.unique(alignment.positions[alignment.used])
+    if len(periods) >= 10:
+        gaps = np.diff(periods)
+        at = int(gaps.argmax())
+        few = min(at + 1, len(gaps) - at) <= max(1, len(periods) // 100)
+        if few and 2 * gaps[at] > gaps.sum():
+            stray, flag = (periods[0], "--start") if 2 * at < len(gaps) else (periods[-1], "--end")
+            time = source.times.show(source.times.wall[alignment.positions == stray][0])
+            raise InputError(
+                f"{source.name}: The time {time} lies {gaps[at]:,} steps from the others. "
+                f"Correct it, or leave it out with {flag}."
+            )
+    return (int(periods[0]), int(periods[-1])) if len(periods) else None
+
+
+def align(source: Source, grid: Grid, options: GridOptions, notes: Notes) -> Alignment:
+    """How a source's values go onto the grid, under `--aggregate` and `--absent`."""
+    alignment = Alignment.of(source.times, grid, options)
+    if alignment.finer and not options.aggregate:
+        notes.warn(
+            f"{source.name} is finer than the step {grid.step}, so each step takes the mean of its "
+            "values. --aggregate chooses another rule."
+        )
+    zero = source.layout == "long" and options.absent == "zero"
+    alignment = replace(alignment, absent_is_zero=zero, targets=options.target_col)
+    delays, delayed = {} if source.has_vintages else by_name(options.delays), []
+    for steps in {*delays.values()} - {0}:
+        names = [name for name, own in delays.items() if own == steps]
+        if not source.in_memory or among(source.ids, names).any():
+            late = Alignment.of(later_by(source.times, steps), grid, options)
+            delayed.append((names, replace(late, absent_is_zero=zero)))
+    return replace(alignment, delayed=tuple(delayed))
+
+
+def to_panel(sources: Sequence[Source], grid: Grid, options: GridOptions, notes: Notes) -> Panel:
+    """The series of all the sources on the grid. If they are in memory, they form one batch."""
+    panels = [source.panel(align(source, grid, options, notes)) for source in sources]
+    if len(panels) == 1:
+        return panels[0]
+    ids, values = SeriesBatch.join([collect(panel)[0] for panel in panels])
+    if not pd.Index(ids).is_unique:  # files of different kinds that continue one another
+        joined = pd.DataFrame(values).groupby(ids, sort=False).first()
+        ids, values = joined.index.to_numpy(), joined.to_numpy()
+    return LocalPanel(lambda: [SeriesBatch(ids, values)])

@@ -1,0 +1,238 @@
+"""Observations as (series, time, value), and the one rule that puts them on a grid."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from sparkbpa.errors import InputError
+from sparkbpa.io.formats.table import MAX_CELLS
+from sparkbpa.model.grid import DAY, NO_TIME, Grid, Step, Times, weekday
+from sparkbpa.model.names import among
+from sparkbpa.model.panel import SeriesBatch
+from sparkbpa.model.read_options import GridOptions
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Value k belongs to series `ids[rows[k]]` and to its source's time number `columns[k]`."""
+
+    ids: np.ndarray
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+    published: np.ndarray | None = None  # when each value was, if the source has revisions
+
+    def only(self, kept: np.ndarray) -> Observations:
+        """The values that a mask or positions pick, under the same ids."""
+        published = None if self.published is None else self.published[kept]
+        return Observations(
+            self.ids, self.rows[kept], self.columns[kept], self.values[kept], published
+        )
+
+    def of_series(self, names: Collection[str]) -> Observations:
+        """The series with exactly these ids."""
+        wanted = pd.Index(self.ids).isin(names)
+        cells = self.only(wanted[self.rows])
+        rows = (np.cumsum(wanted, dtype=np.int32) - 1)[cells.rows]
+        return replace(cells, ids=self.ids[wanted], rows=rows)
+
+    @classmethod
+    def dense(cls, batch: SeriesBatch, columns: np.ndarray | None = None) -> Observations:
+        count, width = batch.values.shape
+        columns = np.arange(width) if columns is None else columns
+        rows = np.arange(count, dtype=np.int32).repeat(width)
+        return cls(batch.ids, rows, np.tile(columns.astype(np.int32), count), batch.values.ravel())
+
+    @classmethod
+    def join(cls, parts: Sequence[Observations]) -> Observations:
+        """Equal ids become one series."""
+        codes, ids = pd.factorize(np.concatenate([part.ids for part in parts]))
+        own = np.split(codes.astype(np.int32), np.cumsum([len(part.ids) for part in parts]))
+        rows = np.concatenate([code[part.rows] for code, part in zip(own, parts, strict=False)])
+        columns = np.concatenate([part.columns for part in parts])
+        joined = cls(ids, rows, columns, np.concatenate([part.values for part in parts]))
+        if all(part.published is None for part in parts):
+            return joined
+        always = [
+            np.full(len(p.rows), NO_TIME) if p.published is None else p.published for p in parts
+        ]
+        return replace(joined, published=np.concatenate(always))
+
+
+@dataclass(frozen=True)
+class Alignment:
+    """Where each of a source's times falls on a grid, and what to do when several share a step."""
+
+    times: Times
+    positions: np.ndarray  # NO_TIME for a time that is not used; may lie outside the grid
+    grid: Grid
+    finer: bool  # whether several of the times fall in one step
+    aggregate: str | None
+    as_of: str | None
+    absent_is_zero: bool = False
+    targets: tuple[str, ...] = ()  # their absent rows stay missing, even with --absent zero
+    delayed: tuple[tuple[list[str], Alignment], ...] = ()  # series that are dated later, and how
+
+    @classmethod
+    def of(cls, times: Times, grid: Grid, options: GridOptions) -> Alignment:
+        clock = times.on(grid.utc)
+        used = times.known & times.since(options.start, "--start", grid.utc)
+        used &= times.until(options.end, "--end", grid.utc)
+        used &= times.over_by(options.as_of, "--as-of", grid.utc)
+        if grid.step.unit == "weekday":
+            used &= weekday(clock) % 6 > 0
+        positions = np.where(used, grid.locate(np.where(used, clock, 0), times.step), NO_TIME)
+        finer = times.step.length < grid.step.length if times.step else times.known.sum() > 1
+        if finer and used.any():
+            positions[np.isin(positions, _partial(clock[used], times.step, grid))] = NO_TIME
+        return cls(times, positions, grid, bool(finer), options.aggregate, options.as_of)
+
+    @property
+    def used(self) -> np.ndarray:
+        return self.positions != NO_TIME
+
+    @property
+    def inside(self) -> np.ndarray:
+        """Which of the times fall within the grid."""
+        return (self.positions >= 0) & (self.positions < self.grid.size)
+
+    @property
+    def needed(self) -> np.ndarray:
+        """Which of the times fall within the grid for any series, delayed or not."""
+        return np.any([self.inside, *(late.inside for _, late in self.delayed)], axis=0)
+
+    def scatter(self, cells: Observations) -> SeriesBatch:
+        """Put observations on the grid. `--aggregate` and `--absent zero` take effect here."""
+        batch = self._scatter(cells)
+        for names, alignment in self.delayed:
+            if (late := among(cells.ids, names)).any():
+                batch.values[late] = alignment.scatter(cells.of_series(cells.ids[late])).values
+        return batch
+
+    def _scatter(self, cells: Observations) -> SeriesBatch:
+        count, size = len(cells.ids), self.grid.size
+        check_size(count, size)
+        cells = cells if self.inside.all() else cells.only(self.inside[cells.columns])
+        cells = cells if cells.published is None else self._latest(cells)
+        rows, columns, values = cells.rows, cells.columns, cells.values
+        slots = rows.astype(np.int64) * size + self.positions[columns]
+        present = np.zeros(count * size, bool)
+        present[slots] = True
+        shared = np.count_nonzero(present) < len(slots)
+        if shared and not self.aggregate:
+            self._refuse_repeats(cells)
+        flat = np.full(count * size, np.nan, values.dtype)
+        if shared or self.finer:
+            self._combine(flat, slots, columns, values)
+        else:
+            flat[slots] = values
+        batch = SeriesBatch(cells.ids, flat.reshape(count, size))
+        if self.absent_is_zero:
+            self._fill_zeros(batch, ~present.reshape(count, size))
+        return batch
+
+    def arrange(self, batch: SeriesBatch) -> SeriesBatch:
+        """Place series that have a column for each time, without copying where they line up."""
+        inside = np.flatnonzero(self.inside)
+        if self.finer or self.delayed or not len(inside):
+            return self.scatter(Observations.dense(batch))
+        if len(inside) == self.grid.size == inside[-1] - inside[0] + 1:
+            return SeriesBatch(batch.ids, batch.values[:, inside[0] : inside[-1] + 1])
+        values = np.full((len(batch.ids), self.grid.size), np.nan, batch.values.dtype)
+        values[:, _as_slice(self.positions[inside])] = batch.values[:, _as_slice(inside)]
+        return SeriesBatch(batch.ids, values)
+
+    def published_in_time(self, cells: Observations) -> Observations:
+        """The versions that were published by `as_of`."""
+        if self.as_of is None or cells.published is None:
+            return cells
+        return cells.only(
+            Times(cells.published, None, True, None).until(self.as_of, "--as-of")
+            | (cells.published == NO_TIME)
+        )
+
+    def _latest(self, cells: Observations) -> Observations:
+        """Of each series and time, the value as it was last published by `as_of`."""
+        cells = self.published_in_time(cells)
+        keys = cells.rows.astype(np.int64) * len(self.positions) + self._time_codes()[cells.columns]
+        published = pd.Series(cells.published)
+        return cells.only((published == published.groupby(keys).transform("max")).to_numpy())
+
+    def _time_codes(self) -> np.ndarray:
+        """A number for each of the source's times, which is the same for those that repeat."""
+        times = self.times.on(utc=True) if self.finer else self.positions
+        return np.unique(times, return_inverse=True)[1]
+
+    def _refuse_repeats(self, cells: Observations) -> None:
+        keys = cells.rows.astype(np.int64) * len(self.positions) + self._time_codes()[cells.columns]
+        twice = np.flatnonzero(pd.Index(keys).duplicated())
+        repeats = twice[np.unique(keys[twice], return_index=True)[1][:3]]
+        if len(repeats):
+            ids, walls = cells.ids[cells.rows[repeats]], self.times.wall[cells.columns[repeats]]
+            examples = [f"{i!r} at {self.times.show(t)}" for i, t in zip(ids, walls, strict=True)]
+            raise InputError(
+                f"A series has several rows for one time: {', '.join(examples)}. Combine "
+                "them with --aggregate mean, sum or last. If a column tells them apart, name it "
+                "with --id-col, or with --as-of-col if it holds dates of revisions."
+            )
+
+    def _combine(
+        self, flat: np.ndarray, slots: np.ndarray, columns: np.ndarray, values: np.ndarray
+    ) -> None:
+        seen = ~np.isnan(values)
+        slots, columns, values = slots[seen], columns[seen], values[seen]
+        if self.aggregate == "last":
+            order = np.argsort(self.times.on(utc=True)[columns], kind="stable")[::-1]
+            filled, latest = np.unique(slots[order], return_index=True)
+            flat[filled] = values[order[latest]]
+            return
+        counts = np.bincount(slots, minlength=len(flat))
+        filled = np.flatnonzero(counts)
+        divisor = 1 if self.aggregate == "sum" else counts[filled]
+        if self.absent_is_zero and self.finer and self.aggregate != "sum":
+            divisor = np.maximum(divisor, self._steps_in_period()[filled % self.grid.size])
+        flat[filled] = np.bincount(slots, values, len(flat))[filled] / divisor
+
+    def _steps_in_period(self) -> np.ndarray:
+        """How many rows a series with none absent would have in each period."""
+        step, clock = self.times.step, self.times.on(self.grid.utc)[self.inside]
+        if step is None or not len(clock):
+            return np.ones(self.grid.size, int)
+        margin = int(self.grid.step.length / step.length) + 2
+        steps = np.arange(-margin, int(np.ptp(clock) / step.length) + margin)
+        periods = self.grid.locate(step.shift(clock.min(), steps), step)
+        return np.bincount(periods[periods >= 0], minlength=self.grid.size)
+
+    def _fill_zeros(self, batch: SeriesBatch, absent: np.ndarray) -> None:
+        """Only within the span of the table, outside which nothing is known of any series."""
+        covered, steps = self.positions[self.used], np.arange(self.grid.size)
+        if len(covered):
+            absent &= (steps >= covered.min()) & (steps <= covered.max())
+            absent[among(batch.ids, self.targets)] = False
+            np.putmask(batch.values, absent, 0)
+
+
+def check_size(series: int, steps: int) -> None:
+    if series * steps > MAX_CELLS:
+        raise InputError(
+            f"{series:,} series x {steps:,} steps are more than the {MAX_CELLS:,} values that one "
+            "process holds. Correct a mistyped time, narrow --start and --end, or give Spark one "
+            "long table."
+        )
+
+
+def _as_slice(indices: np.ndarray) -> slice | np.ndarray:
+    return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
+
+
+def _partial(clock: np.ndarray, step: Step | None, grid: Grid) -> list[int]:
+    """The first and the last period, where finer data cover only a part of them."""
+    if step is None:  # irregular times: take their longest gap, up to a day, for the step
+        step = Step("clock", int(min(np.diff(np.sort(clock)).max(initial=1), DAY)))
+    ends = [(clock.min(), -1), (clock.max(), 1)]
+    pairs = [grid.locate(step.shift(time, [0, onward]), step) for time, onward in ends]
+    return [period for period, neighbour in pairs if period == neighbour]

@@ -1,0 +1,36 @@
+"""Time zones as Spark spells them, which is Java's way."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from sparkbpa.model.grid import DAY, HOUR
+
+SPARK_ZONE = "Etc/Universal"  # UTC, on instants whose writer's zone Spark did not record
+_SHORT_IDS = """
+    ACT=Australia/Darwin AET=Australia/Sydney AGT=America/Argentina/Buenos_Aires ART=Africa/Cairo
+    AST=America/Anchorage BET=America/Sao_Paulo BST=Asia/Dhaka CAT=Africa/Harare
+    CNT=America/St_Johns CST=America/Chicago CTT=Asia/Shanghai EAT=Africa/Addis_Ababa
+    ECT=Europe/Paris EST=-05:00 HST=-10:00 IET=America/Indiana/Indianapolis IST=Asia/Kolkata
+    JST=Asia/Tokyo MIT=Pacific/Apia MST=-07:00 NET=Asia/Yerevan NST=Pacific/Auckland
+    PLT=Asia/Karachi PNT=America/Phoenix PRT=America/Puerto_Rico PST=America/Los_Angeles
+    SST=Pacific/Guadalcanal UT=UTC VST=Asia/Ho_Chi_Minh Z=UTC
+"""
+_NAMES = dict(pair.split("=") for pair in _SHORT_IDS.split())
+_OFFSET = re.compile(r"(?:UTC?|GMT)?([-+])(\d\d?)(?::?(\d\d?))?(?::?00)?")
+
+
+def in_known_zone(times: pa.Array) -> pa.Array:
+    """The same values, with a zone such as PST or UTC+8 under the name that pyarrow knows."""
+    if not (zone := getattr(times.type, "tz", None)):
+        return times
+    if offset := _OFFSET.fullmatch(zone):
+        zone = f"{offset[1]}{int(offset[2]):02}:{int(offset[3] or 0):02}"
+    return times.cast(pa.timestamp(times.type.unit, _NAMES.get(zone, zone)))
+
+
+def are_midnights(utc: np.ndarray) -> bool:
+    """Whether instants look like dates that were saved as midnight in some unrecorded zone."""
+    on_quarter_hours = len(utc) and not (utc % (HOUR // 4)).any()
+    return bool(on_quarter_hours and np.ptp((utc + DAY // 2) % DAY) <= HOUR)

@@ -1,0 +1,52 @@
+"""The options of a nowcast."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+from sparkbpa.errors import InputError
+from sparkbpa.model.declaration import flag, option
+
+Baseline = Literal["argo", "q-lasso", "cv-lasso", "elastic-net", "adaptive-lasso", "aic"]
+
+
+@dataclass(frozen=True)
+class NowcastOptions:
+    """Nowcast."""
+
+    horizon: tuple[int, ...] = option(
+        (), "steps ahead of the newest candidates to estimate, such as 0,1,2 (default: 0)", least=0
+    )
+    delay: int = option(0, "steps by which the target is published late", least=0)
+    distrust: int = option(0, "how many of the target's last values are still incomplete", least=0)
+    train: float = option(0.67, "share of the usable steps on which to select")
+    train_end: str | None = option(None, "the last time on which to select, in place of --train")
+    window: int | None = option(None, "refit on only the last N steps", least=10)
+    reselect: int | None = option(None, "select again every N steps", least=1)
+    selection: str | None = option(None, "the --output of an earlier run, whose stable set to use")
+    level: float = option(0.9, "the share of outcomes that intervals should cover")
+    quantiles: bool = option(False, "also give the 23 quantiles that forecast hubs take")
+    model: Literal["robust", "plain"] = option(
+        "robust", "the plain model uses only selected series, as they are"
+    )
+    baselines: tuple[Baseline, ...] = option((), "further methods to compare with")
+
+    def check(self) -> None:
+        for name in ("train", "level"):
+            if not 0 < getattr(self, name) < 1:
+                raise InputError(f"{flag(name)} takes a share between 0 and 1, such as 0.8.")
+        if self.selection and (self.reselect or self.train_end):
+            raise InputError("--selection replaces the search: drop --reselect and --train-end.")
+
+    @property
+    def horizons(self) -> list[int]:
+        return sorted({*self.horizon}) or [0]
+
+    @property
+    def ahead(self) -> int:
+        """The longest horizon."""
+        return self.horizons[-1]
+
+    @property
+    def first_lag(self) -> int:
+        """How old the newest usable value of the target is, at that horizon."""
+        return max(1, self.ahead + self.delay + self.distrust)

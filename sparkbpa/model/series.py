@@ -1,0 +1,170 @@
+"""From series as read to series as used: transform, fill, filter, standardise."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sparkbpa.model.panel import SeriesBatch
+
+
+class Transform(NamedTuple):
+    """A `--transform`, and its inverse for estimates."""
+
+    forward: Callable[[np.ndarray], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
+
+
+TRANSFORMS = {
+    "none": Transform(np.asarray, np.asarray),
+    "log": Transform(np.log, np.exp),
+    "log1p": Transform(np.log1p, np.expm1),
+    "signed-log1p": Transform(
+        lambda x: np.copysign(np.log1p(np.abs(x)), x), lambda x: np.copysign(np.expm1(np.abs(x)), x)
+    ),
+    "sqrt": Transform(np.sqrt, lambda root: np.maximum(root, 0) ** 2),
+}
+CONSTANT = "constant"
+SPARSE = "observed on under half of the usable steps"
+UNDEFINED = "has values for which the transform is undefined"
+
+
+def transformed(values: np.ndarray, name: str) -> np.ndarray:
+    """The transform, with NaN or an infinity wherever it is undefined."""
+    with np.errstate(all="ignore"):
+        return TRANSFORMS[name].forward(values)
+
+
+def fill(values: np.ndarray) -> np.ndarray:
+    """Carry each row's last observation forward; steps before its first take the first."""
+    seen = np.isfinite(values)
+    steps = np.where(seen, np.arange(values.shape[-1]), seen.argmax(axis=-1)[..., None])
+    return np.take_along_axis(values, np.maximum.accumulate(steps, axis=-1), axis=-1)
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    """What every scan does first: transform and fill each series, up to the last usable step."""
+
+    transform: str
+    usable: np.ndarray = field(compare=False)  # the steps with a target, ascending
+    skipped: int = 0  # steps of the panel that come before step 0
+    excluded: frozenset[str] = frozenset()
+    _usable: bytes = field(init=False, repr=False)  # by which cleanings are compared
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "_usable", self.usable.tobytes())
+
+    def window(self, batch: SeriesBatch) -> SeriesBatch:
+        """The series that are not excluded, from step 0 to the last usable one."""
+        steps = slice(self.skipped, self.skipped + self.usable[-1] + 1)
+        batch = SeriesBatch(batch.ids, batch.values[:, steps])
+        return batch.only(~batch.is_in(self.excluded)) if self.excluded else batch
+
+    def named(self, ids: Sequence[str], raw: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """The cleaned values of some usable series, in the order of their `ids`."""
+        if not ids:
+            return {}
+        clean, _ = self(SeriesBatch.of({name: raw[name] for name in ids}))
+        return dict(zip(clean.ids, clean.values, strict=True))
+
+    def __call__(
+        self, batch: SeriesBatch, by_transform: dict[str, np.ndarray] | None = None
+    ) -> tuple[SeriesBatch, dict[str, str]]:
+        """The series that can be used, and why the others cannot.
+
+        `by_transform` keeps the batch's transformed values for other cleanings.
+        """
+        by_transform = {} if by_transform is None else by_transform
+        if self.transform not in by_transform:
+            by_transform[self.transform] = transformed(batch.values, self.transform)
+        values = self.window(SeriesBatch(batch.ids, by_transform[self.transform])).values
+        batch = self.window(batch)
+        raw = batch.values
+        with np.errstate(all="ignore"):
+            holed = np.flatnonzero(~np.isfinite(values @ np.ones(raw.shape[1], raw.dtype)))
+        if not len(holed):
+            return SeriesBatch(batch.ids, values), {}
+        seen = np.isfinite(raw[holed])
+        sparse = holed[2 * seen[:, self.usable].sum(axis=1) < len(self.usable)]
+        undefined = holed[(seen & ~np.isfinite(values[holed])).any(axis=1)]
+        values = values.copy()
+        values[holed] = fill(values[holed])
+        keep = np.delete(np.arange(len(raw)), np.concatenate([sparse, undefined]))
+        reasons = dict.fromkeys(batch.ids[sparse], SPARSE)
+        reasons |= dict.fromkeys(batch.ids[undefined], UNDEFINED)
+        return SeriesBatch(batch.ids[keep], values[keep]), reasons
+
+
+def typical(values: np.ndarray) -> np.ndarray:
+    """One of each row's own values: the median of a few.
+
+    Subtracting it removes a large level as a mean would, but a spike does not move it, and the
+    zeros of a mostly-zero series stay exact zeros.
+    """
+    return np.sort(values[..., np.arange(7) * (values.shape[-1] - 1) // 6], axis=-1)[..., 3:4]
+
+
+def shifted(values: np.ndarray) -> np.ndarray:
+    """Each row less a typical value, so that a large level costs no precision."""
+    return values - typical(values)
+
+
+def lagged(values: np.ndarray, lag: int) -> np.ndarray:
+    """The value `lag` steps earlier, along the last axis; NaN where there is none."""
+    out = np.full(values.shape, np.nan)
+    out[..., lag:] = values[..., : max(0, values.shape[-1] - lag)]
+    return out
+
+
+def filtered(values: np.ndarray, filter: tuple[float, ...], axis: int = -1) -> np.ndarray:
+    """x[t] - sum(filter[k-1] x[t-k]) along the last axis, or the first of two.
+
+    The first len(filter) steps are void.
+    """
+    if not filter:
+        return values
+    flat, step = values.ravel(), values.shape[1] if axis == 0 else 1  # one long row is much faster
+    out = np.empty_like(flat)
+    np.multiply(flat[:-step], -filter[0], out=out[step:])
+    out[:step] = 0
+    out += flat
+    for lag, weight in enumerate(filter[1:], 2):
+        out[lag * step :] -= weight * flat[: -lag * step]
+    out = out.reshape(values.shape)
+    if axis:  # these steps saw the end of the row above
+        out[..., : len(filter)] = filtered(values[..., : len(filter)], filter[:-1])
+    return out
+
+
+def basis(controls: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the constant and the controls, which are (k, n)."""
+    n = controls.shape[1]
+    if not len(controls):
+        return np.full((1, n), n**-0.5)
+    _, size, directions = np.linalg.svd(standardised(controls), full_matrices=False)
+    return np.vstack([np.full(n, n**-0.5), directions[size > 1e-7 * n**0.5]])
+
+
+def residuals(values: np.ndarray, span: np.ndarray | None = None) -> np.ndarray:
+    """Centred rows with the orthonormal rows of `span` projected out; exactly zero if within it."""
+    centred = shifted(np.asarray(values, dtype=float))
+    centred -= centred.mean(axis=-1, keepdims=True)
+    if span is None or len(span) == 1:
+        return centred
+    rest = centred - (centred @ span.T) @ span
+    return rest * (rms(rest) > 1e-6 * rms(centred))[..., None]
+
+
+def standardised(values: np.ndarray, span: np.ndarray | None = None) -> np.ndarray:
+    """`residuals` at unit population variance."""
+    rest = residuals(values, span)
+    scale = rms(rest)[..., None]
+    rest /= np.where(scale > 0, scale, 1)
+    return rest
+
+
+def rms(values: np.ndarray) -> np.ndarray:
+    """The root mean square along the last axis."""
+    return np.sqrt(np.einsum("...i,...i->...", values, values) / values.shape[-1])

@@ -1,1 +1,0 @@
-"""A run's manifest, tables and report, and the folder in which they are published."""

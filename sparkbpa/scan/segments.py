@@ -1,0 +1,81 @@
+"""Cheap bounds on each series' variance on each fit's rows, from partial sums that all fits share.
+
+Exact variances cost a matrix product for every control, and one more for the squares. These bounds
+cost less, and show that nearly every series is too weak to need the exact ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from sparkbpa.model.design import Design
+
+SEGMENTS_PER_BLOCK = 4  # so that whole segments hold about four fifths of a fit's rows
+FEWEST_FITS, SHORTEST_SEGMENT = 16, 3  # below these, exact variances cost no more
+
+
+@dataclass(frozen=True)
+class Segments:
+    """The design's rows, from first to last, cut into S segments of L steps.
+
+    A regression on fewer rows has no larger a residual sum of squares (RSS). So the RSS of a
+    series on the k controls, over the segments that lie wholly within a fit, is a lower bound on
+    its RSS over that fit. That needs only each segment's sums of x^2 and of x times each control.
+    """
+
+    controls: np.ndarray  # (S, k, L)
+    within: np.ndarray  # (fits, S): 1 where a fit has all of a segment's steps
+    touched: np.ndarray  # (fits, S): 1 where it has any
+    whitening: np.ndarray  # (fits, k, k): makes the controls orthonormal on those whole segments
+
+    @classmethod
+    def of(cls, design: Design, fits: Sequence[np.ndarray]) -> Segments | None:
+        """None where the bounds would save nothing, or single precision could not be trusted."""
+        first, span = design.rows[0], design.rows[-1] + 1 - design.rows[0]
+        runs = sum(1 + np.count_nonzero(np.diff(rows) > 1) for rows in fits)
+        length = min(round(sum(map(len, fits)) / runs / SEGMENTS_PER_BLOCK), max(span // 40, 3))
+        if len(fits) < FEWEST_FITS or length < SHORTEST_SEGMENT:
+            return None
+        count, basis = span // length, design.span(design.rows)
+        controls, member = np.zeros((len(basis), span)), np.zeros((len(fits), span), bool)
+        controls[:, design.rows - first] = basis
+        for inside, rows in zip(member, fits, strict=True):
+            inside[rows - first] = True
+        member = member[:, : count * length].reshape(len(fits), count, length)
+        within, whitening = member.all(axis=2), []
+        for whole in np.asarray(within):
+            steps = np.flatnonzero(whole.repeat(length))
+            sizes, axes = np.linalg.eigh(controls[:, steps] @ controls[:, steps].T)
+            clear = sizes > 1e-6
+            if len(steps) < 2 * len(basis) or clear.sum() < len(design.span(first + steps)):
+                return None
+            whitening.append(axes.T * (clear / np.sqrt(sizes.clip(1e-6)))[:, None])
+        local = controls[:, : count * length].reshape(-1, count, length).transpose(1, 0, 2)
+        arrays = local, within, member.any(axis=2), whitening
+        return cls(*(np.ascontiguousarray(array, np.float32) for array in arrays))
+
+    def squares(self, x: np.ndarray) -> np.ndarray:
+        """Each segment's sum of squares, (S, series). Here x is (steps from the first, series)."""
+        return np.einsum("sln,sln->sn", self._cut(x), self._cut(x))
+
+    def least_rss(self, x: np.ndarray, squares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        """The lower bounds, (fits, series). `sizes` are those of a `Piece`, for its rounding."""
+        sums = self.within @ (self.controls @ self._cut(x)).reshape(len(squares), -1)
+        sums = sums.reshape(len(sums), -1, len(sizes))
+        sums = self.whitening @ sums if sums.shape[1] > 1 else sums * self.whitening
+        bound = (0.99 * self.within) @ squares  # the 1% covers the rounding of these sums
+        bound -= np.einsum("fkn,fkn->fn", sums, sums)
+        bound -= 1e-4 * sizes
+        return np.maximum(bound, 0, out=bound)
+
+    def most_squares(self, x: np.ndarray, squares: np.ndarray) -> np.ndarray:
+        """Upper bounds on the sums of squares over each fit's rows, (fits, series)."""
+        tail = x[len(squares) * self.controls.shape[2] :]
+        return self.touched @ squares + np.square(tail).sum(axis=0)
+
+    def _cut(self, x: np.ndarray) -> np.ndarray:
+        count, _, length = self.controls.shape
+        return x[: count * length].reshape(count, length, -1)

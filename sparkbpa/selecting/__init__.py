@@ -1,1 +1,0 @@
-"""Stability selection as a whole: from options and a data set to a result."""

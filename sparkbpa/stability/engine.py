@@ -1,0 +1,225 @@
+"""Make every fit exact: solve it on a working set, and scan for the series that the set lacks."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import groupby
+
+import numpy as np
+import pyarrow as pa
+
+from sparkbpa.lasso.selectors import GroupLasso, SelectionSize
+from sparkbpa.lasso.solve import (
+    FITS,
+    RELEVANT,
+    SOLUTIONS,
+    Coverage,
+    Solution,
+    Target,
+    first_stage,
+    fit_row,
+    solve_rows,
+)
+from sparkbpa.model.design import with_controls
+from sparkbpa.model.series import lagged, residuals, rms
+from sparkbpa.model.stages import stage
+from sparkbpa.scan.candidates import Candidates, Question
+from sparkbpa.scan.correlations import MARGIN, FitResidual, ScanRequest
+from sparkbpa.scan.top import TopSeries
+
+TOLERANCE = 1e-6  # of lambda, in the certificate
+# A scan passes over gradients below a share of lambda: one share while it looks for series, and
+# another when it is likely only to certify.
+SEARCHING_SHARE = 0.78
+CERTIFYING_SHARE = 0.88
+FEW_ROWS = 150  # with fewer, a residual moves more as series enter, so working sets are wider
+
+
+def series_per_scan(size: int) -> int:
+    """How many series a scan returns for a fit that selects `size` predictors."""
+    return max(100, 8 * size)
+
+
+@dataclass(eq=False)
+class Fit:
+    """The base selector on one half of the rows, from its first working set until it is exact."""
+
+    target: Target
+    rows: np.ndarray
+    size: SelectionSize
+    working_set: Sequence[str]  # ids, in order
+    shares_lambda_of: Fit | None = None  # the fit on all rows, under the shared rule
+    is_stale: bool = True  # whether it must be solved again
+    solution: Solution = field(init=False)
+    # Residuals r of the last scan, each with the largest |z'r| / n outside the working set.
+    scanned: list[tuple[np.ndarray, float]] = field(default_factory=list)
+
+    def is_certified(self, share: float = 1) -> bool:
+        """Whether |z'r| / n <= share * lambda provably holds outside the working set.
+
+        With a share of 1 that is the KKT condition, and the fit is exact.
+        """
+        return all(self._holds(r, share * lam) for r, lam in self.solution.residuals_to_check)
+
+    def _holds(self, residual: np.ndarray, lam: float) -> bool:
+        """For a standardised z, |z'r| / n <= |a| |z's| / n + rms(r - a s), whatever a is.
+
+        So a scan against s also certifies a residual r that has since moved a little.
+        """
+        bounds = [float(rms(residual))]
+        for scanned, abs_gradient in self.scanned:
+            share = residual @ scanned / (scanned @ scanned or 1)
+            bounds.append(abs(share) * abs_gradient + float(rms(residual - share * scanned)))
+        return min(bounds) <= lam * (1 + TOLERANCE) + 1e-12 * bounds[0]  # lambda may be zero
+
+
+@dataclass
+class Fits:
+    """All the fits of one selection, and how far the search for their working sets has come."""
+
+    all: list[Fit]
+    coverage: Coverage
+    factors: Sequence[np.ndarray]  # that many candidates share, as series
+    n_scans: int = 0
+    unfinished: list[Fit] = field(default_factory=list)  # not yet known to be exact
+
+    @property
+    def is_gathering(self) -> bool:
+        """Whether the next scan is likely to change the fits, and not just to certify them.
+
+        Factors hide the true predictors from a first scan, so with those it takes two.
+        """
+        return bool(self.unfinished) and self.n_scans < (2 if self.factors else 1)
+
+    def questions(self) -> list[Question]:
+        """What the next scan is asked for each target that has unfinished fits."""
+        groups = self._unfinished_by_target()
+        return [Question(fits[0].target.cleaning, self._request(fits)) for fits in groups]
+
+    def take(self, answers: Sequence[TopSeries]) -> None:
+        """Give each unfinished fit what the scan found for it."""
+        for fits, top in zip(self._unfinished_by_target(), answers, strict=True):
+            # The columns of `top` are each fit's residuals, and then any from `_beside_factors`.
+            counts = [len(fit.solution.residuals_to_check) for fit in fits]
+            for number, fit in enumerate(fits):
+                self._update(fit, top, sum(counts[:number]), sum(counts) + number)
+        if answers:
+            self.n_scans += 1
+            self.coverage = "screened"
+
+    def check(self) -> None:
+        """After solving, find which fits need a further scan."""
+        if self.coverage == "rough":
+            self.unfinished = self.all
+        else:
+            self.unfinished = [fit for fit in self.all if not fit.is_certified()]
+
+    def start_second_stage(self) -> None:
+        """Once all are exact, a selector with two stages must choose within its first."""
+        selector = self.all[0].target.selector
+        if self.coverage != "whole" and first_stage(selector) is not selector:
+            self.coverage = "whole"
+            for fit in self.all:
+                fit.is_stale = True
+
+    def _unfinished_by_target(self) -> list[list[Fit]]:
+        return [list(fits) for _, fits in groupby(self.unfinished, key=lambda fit: fit.target)]
+
+    @property
+    def _needs_double_precision(self) -> bool:
+        """Fits that are still unfinished by now are likely to have exact ties."""
+        return self.n_scans >= 3
+
+    def _request(self, fits: Sequence[Fit]) -> ScanRequest:
+        """Later scans return ever more, so the search must end."""
+        size = max(max(fit.size.q, len(fit.solution.support)) for fit in fits)
+        keep = series_per_scan(size) * 2 ** max(0, self.n_scans - 1)
+        if len(fits[0].rows) < FEW_ROWS:
+            keep *= 2
+        few_are_left = 4 * len(self.unfinished) < len(self.all)
+        share = SEARCHING_SHARE if self.n_scans == 0 or few_are_left else CERTIFYING_SHARE
+        asked = [
+            FitResidual(fit.rows, residual, share * lam / (float(rms(residual)) or 1))
+            for fit in fits
+            for residual, lam in fit.solution.residuals_to_check
+        ]
+        if self.factors and self.is_gathering:
+            asked += self._beside_factors(fits)
+        target = fits[0].target
+        grouped = isinstance(target.selector, GroupLasso)
+        return ScanRequest(target.design, asked, keep, grouped, self._needs_double_precision)
+
+    def _beside_factors(self, fits: Sequence[Fit]) -> list[FitResidual]:
+        """Each fit's residual without the factors.
+
+        The series most correlated with a residual all tend to load on one factor, and lose their
+        lead once one of them enters. Those that a fit keeps stand out by a part of their own.
+        """
+        design = fits[0].target.design
+        controls = [lagged(factor, lag) for factor in self.factors for lag in design.lags]
+        wider = with_controls(design, np.array(controls[: len(fits[0].rows) // 4 + 1]))
+        asked = []
+        for fit in fits:
+            residual, _ = fit.solution.residuals_to_check[-1]
+            asked.append(FitResidual(fit.rows, residuals(residual, wider.span(fit.rows))))
+        return asked
+
+    def _update(self, fit: Fit, top: TopSeries, first_column: int, factors_column: int) -> None:
+        """Certify a fit as it is, or else give it the series that the scan found."""
+        margin = 1 if self._needs_double_precision else MARGIN
+        working_set = set(fit.working_set)
+        found = set(top.scores(factors_column))
+        outside_found = []
+        outside_working_set = []
+        for column, (residual, _) in enumerate(fit.solution.residuals_to_check, first_column):
+            scores = top.scores(column)
+            found.update(scores)
+            others = (score for name, score in scores.items() if name not in working_set)
+            scale = margin * float(rms(residual))
+            outside_found.append((residual, scale * top.floor[column] ** 0.5))
+            outside_working_set.append((residual, scale * next(others, top.floor[column]) ** 0.5))
+        fit.scanned = outside_working_set
+        if self.coverage == "rough" or not fit.is_certified(RELEVANT):
+            kept = working_set if self.n_scans >= 2 else working_set & fit.solution.relevant
+            fit.working_set = sorted(found | kept)
+            fit.scanned = outside_found
+            fit.is_stale = True
+
+
+def solve(candidates: Candidates, selections: Sequence[Fits]) -> None:
+    """Solve the stale fits on the workers. Those that set a shared lambda take a job before it."""
+    fits = [(fit, each.coverage) for each in selections for fit in each.all]
+    on_all_rows = {fit.shares_lambda_of for fit, _ in fits}
+    _solve_stale(candidates, [(fit, coverage) for fit, coverage in fits if fit in on_all_rows])
+    for fit, _ in fits:
+        if fit.shares_lambda_of and fit.size.lam != fit.shares_lambda_of.solution.lam:
+            shared = fit.shares_lambda_of.solution
+            fit.size = replace(fit.size, lam=shared.lam, guess=shared.support)
+            fit.is_stale = True
+    _solve_stale(candidates, fits)
+    for each in selections:
+        each.check()
+
+
+def _solve_stale(candidates: Candidates, fits: Sequence[tuple[Fit, Coverage]]) -> None:
+    stale = [(fit, coverage) for fit, coverage in fits if fit.is_stale]
+    if not stale:
+        return
+    targets = list(dict.fromkeys(fit.target for fit, _ in stale))
+    numbers = {target: number for number, target in enumerate(targets)}
+    rows = [
+        fit_row(numbers[fit.target], fit.rows, fit.working_set, coverage, fit.size)
+        for fit, coverage in stale
+    ]
+    with stage(f"Solving {len(rows):,} fit(s)"):
+        solutions = candidates.panel.workers.map_rows(
+            partial(solve_rows, targets),
+            pa.Table.from_pylist(rows, FITS),
+            candidates.held,
+            SOLUTIONS,
+        )
+    for (fit, _), solution in zip(stale, solutions, strict=True):
+        fit.solution = Solution.of(solution)
+        fit.is_stale = False

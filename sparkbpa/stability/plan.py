@@ -1,0 +1,111 @@
+"""What is settled before any fit: the transform, the target's own lags and each regression."""
+
+from __future__ import annotations
+
+from copy import copy
+from dataclasses import replace
+
+from sparkbpa.confirm.rules import own_lags_that_matter
+from sparkbpa.confirm.stepwise import best_model
+from sparkbpa.errors import Notes
+from sparkbpa.model.dataset import TargetData
+from sparkbpa.model.design import Design, WorkingSet
+from sparkbpa.model.select_options import SelectOptions, TransformName
+from sparkbpa.model.settings import FOR_SELECT, Settings, ThresholdDefaults
+from sparkbpa.prepare.dynamics import calendar_periods
+from sparkbpa.prepare.regression import (
+    Regression,
+    choose_transform,
+    known_series,
+    plain_design,
+    regression,
+)
+from sparkbpa.scan.first_scan import FirstScan
+
+
+class Plan:
+    """The plan of a selection on the steps before `stop`. The targets' lags start at `first_lag`.
+
+    An automatic transform is chosen on the steps before `first_stop`, which defaults to `stop`, so
+    that all the selections of a nowcast agree on it.
+    """
+
+    def __init__(
+        self,
+        data: TargetData,
+        options: SelectOptions,
+        stop: int | None = None,
+        first_lag: int = 1,
+        defaults: ThresholdDefaults = FOR_SELECT,
+        first_stop: int | None = None,
+    ) -> None:
+        self.data = data.without_candidates()  # a plan travels to the workers
+        self.options = options
+        self.first_lag = first_lag
+        self.defaults = defaults
+        self.targets = [str(name) for name in data.targets]
+        self.periods = options.period or calendar_periods(data.steps_per_year)
+        stop = int(data.observed(stop).max(initial=-1)) + 1
+        settings = Settings.of(options, len(self.targets))
+        self.chooses_transform = settings.transform == "auto"
+        if self.chooses_transform:
+            settings = replace(settings, transform=choose_transform(data, first_stop or stop))
+        self.series = known_series(data, str(settings.transform), stop)
+        self.cleaning = data.cleaning(str(settings.transform), stop)
+        self._settle(settings)
+
+    def _settle(self, settings: Settings) -> None:
+        """A nowcast's fits go without the season and trend, which its confirmation keeps."""
+        self.confirming_settings = self.settings = settings
+        if self.defaults.for_nowcast:
+            season = self.options.season or ("auto" if settings.period else "off")
+            self.settings = replace(settings, season=season, trend=self.options.trend or "off")
+        self.for_fits = [self.regression(n, self.series, self.settings) for n in self.targets]
+        self.for_confirmation = self.for_fits
+        if settings.confirm and settings != self.settings:
+            self.for_confirmation = [
+                self.regression(n, self.series, settings) for n in self.targets
+            ]
+
+    @property
+    def designs(self) -> list[Design]:
+        """Each target's regression for the fits, under each of its filters."""
+        return [design for regression in self.for_fits for design in regression.options]
+
+    def with_own_lags(self, strongest: WorkingSet, p: int, notes: Notes) -> Plan:
+        """The plan with the target's own lags, if the options leave them open and they matter."""
+        settings = self.confirming_settings
+        if (
+            not self.options.is_automatic
+            or self.options.target_lags is not None
+            or len(self.targets) > 1
+        ):
+            return self
+        if settings.prewhiten != "auto" or settings.difference or settings.penalize_target_lags:
+            return self
+        model = best_model(self.for_confirmation[0].options, strongest, p, least_order=0)
+        count = own_lags_that_matter(model, self.first_lag, p)
+        if not count:
+            notes.choices.append("Chose --target-lags 0: the target's own lags add nothing clear.")
+            return self
+        notes.choices.append(
+            f"Chose --target-lags {count}: the effects of the best predictors linger."
+        )
+        plan = copy(self)
+        plan._settle(replace(settings, target_lags=count))
+        return plan
+
+    def recorded_transform(self, found: FirstScan, notes: Notes) -> TransformName:
+        """The transform for the record. Without negative values, the signed log is plain log1p."""
+        name = self.settings.transform
+        if self.chooses_transform:
+            negative = found.has_negatives or any((v < 0).any() for v in self.series.values())
+            name = name if negative or name == "none" else "log1p"
+            why = "logs do not clearly suit the target" if name == "none" else "it suits the target"
+            notes.choices.insert(0, f"Chose --transform {name}: {why}.")
+        return name
+
+    def regression(self, target: str, series: WorkingSet, settings: Settings) -> Regression:
+        """A target's regression, from `series`, which holds the targets and named controls."""
+        design = plain_design(target, series, self.targets, settings, self.first_lag)
+        return regression(design, settings, self.data, self.periods)

@@ -1,0 +1,170 @@
+"""Prepare: a first scan checks and samples the series. Workers then settle each regression."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from sparkbpa.confirm.clusters import distinct_share
+from sparkbpa.confirm.rules import common_factors
+from sparkbpa.errors import InputError, Notes
+from sparkbpa.model.design import Design, WorkingSet, with_controls
+from sparkbpa.model.panel import LocalPanel
+from sparkbpa.model.series import UNDEFINED
+from sparkbpa.model.settings import Settings
+from sparkbpa.model.workers import RawSeries
+from sparkbpa.prepare.regression import best_filter, describe_fits, plain_design
+from sparkbpa.scan.candidates import Candidates, Question
+from sparkbpa.scan.correlations import ScanRequest
+from sparkbpa.scan.first_scan import LISTED, FirstRequest, FirstScan
+from sparkbpa.stability.blocks import Blocks
+from sparkbpa.stability.bounds import Bound
+from sparkbpa.stability.engine import series_per_scan
+from sparkbpa.stability.plan import Plan
+from sparkbpa.stability.sizes import MAX_Q, choose_blocks, null_shifts
+from sparkbpa.stability.state import Selection, TargetRun
+
+log = logging.getLogger("sparkbpa")
+
+MOST_FACTORS = 20  # that scans look past when they gather working sets
+
+
+@dataclass(frozen=True)
+class _Findings:
+    """A plan, and as much of its first scan as a worker needs."""
+
+    plan: Plan
+    n_usable: int
+    sample: Sequence[str]
+    strongest: Sequence[Sequence[str]]  # for each of the plan's designs
+
+    @property
+    def series_ids(self) -> set[str]:
+        return set(self.sample).union(*self.strongest)
+
+
+class _Choices(NamedTuple):
+    target_lags: int
+    blocks: Blocks
+    factors: Sequence[np.ndarray]
+    targets: list[TargetRun]
+    notes: Notes
+
+
+def prepare(candidates: Candidates, plans: Sequence[Plan]) -> list[Selection]:
+    """A selection for each plan, ready for its draws."""
+    listed = None if isinstance(candidates.panel, LocalPanel) else LISTED
+    questions = [_first_question(plan, listed) for plan in plans]
+    scans: list[FirstScan] = candidates.scan("checking and sampling the series", questions)
+    log.info("%s series, %s usable", f"{scans[0].n_series:,}", f"{scans[0].n_usable:,}")
+    candidates.counted(max(scan.n_series for scan in scans))
+    all_notes = [_checked(plan, scan) for plan, scan in zip(plans, scans, strict=True)]
+
+    findings = [
+        _Findings(plan, scan.n_usable, scan.sample, [top.ids() for top in scan.strongest])
+        for plan, scan in zip(plans, scans, strict=True)
+    ]
+    all_choices = candidates.map("Choosing filters and blocks", _choose, findings)
+
+    selections = []
+    for plan, scan, notes, choices in zip(plans, scans, all_notes, all_choices, strict=True):
+        notes.choices += choices.notes.choices
+        for warning in choices.notes.warnings:
+            notes.warn(warning)
+        selection = Selection(
+            plan,
+            replace(plan.settings, target_lags=choices.target_lags),
+            replace(plan.cleaning, excluded=frozenset(scan.copies.exact)),
+            scan,
+            choices.blocks,
+            choices.factors,
+            choices.targets,
+            notes,
+        )
+        selections.append(selection)
+    return selections
+
+
+def _first_question(plan: Plan, listed: int | None) -> Question:
+    keep = series_per_scan(plan.settings.q or MAX_Q)
+    requests = [ScanRequest.marginal(design, keep) for design in plan.designs]
+    known = plan.data.targets[: len(plan.designs[0].y)]
+    targets = {name: known[name].to_numpy() for name in plan.targets if plan.data.may_hold_copies}
+    return Question(plan.cleaning, FirstRequest(requests, targets, listed))
+
+
+def _checked(plan: Plan, scan: FirstScan) -> Notes:
+    """What the user is to be told of the series. A panel with no usable one is refused."""
+    if not scan.n_usable:
+        why = "; ".join(f"{number:,} {reason}" for reason, number in scan.reasons.items())
+        raise InputError(
+            f"No candidate series can be used ({why or 'none was found'}). "
+            "Check the candidates with `sparkbpa inspect`, and their span against the target's."
+        )
+    notes = Notes(warnings=list(plan.data.warnings), left_out=dict(plan.data.left_out))
+    if scan.reasons[UNDEFINED]:
+        notes.warn(
+            f"{scan.reasons[UNDEFINED]:,} series are left out because --transform "
+            f"{plan.settings.transform} is undefined for some of their values."
+        )
+    scan.copies.report(notes)
+    return notes
+
+
+def _choose(findings: _Findings, raw: RawSeries) -> _Choices:
+    """On a worker: choose the targets' own lags, their filters and the blocks."""
+    notes = Notes()
+    n_usable = findings.n_usable
+    cleaning = findings.plan.cleaning
+    sample = cleaning.named(findings.sample, raw)
+    any_strongest = cleaning.named(sorted(set().union(*findings.strongest)), raw)
+    strongest = {
+        design: {name: any_strongest[name] for name in ids}
+        for design, ids in zip(findings.plan.designs, findings.strongest, strict=True)
+    }
+    p = findings.plan.designs[0].n_predictors(n_usable)
+    plan = findings.plan.with_own_lags(any_strongest, p, notes)
+
+    targets = []
+    for for_fits, for_confirmation in zip(plan.for_fits, plan.for_confirmation, strict=True):
+        options = {design: strongest.get(design, any_strongest) for design in for_fits.options}
+        design = best_filter(options, n_usable, plan.defaults.for_nowcast)
+        describe_fits(design, for_fits.controls, plan.settings, notes)
+        bound = _bound(plan.settings, design, sample, n_usable)
+        ids = list(options[design])
+        targets.append(TargetRun(design, for_fits.controls, bound, ids, for_confirmation))
+
+    designs = [target.design for target in targets]
+    blocks = choose_blocks(designs, sample, plan.settings, plan.periods, notes)
+    factors = list(common_factors(designs[0], sample, {}, MOST_FACTORS))[::-1]
+    null_runs = [null for target in targets for null in _null_runs(plan, target)]
+    return _Choices(plan.settings.target_lags, blocks, factors, targets + null_runs, notes)
+
+
+def _bound(settings: Settings, design: Design, sample: WorkingSet, n_usable: int) -> Bound:
+    """Clusters are fewer than predictors and so are picked more often: count those."""
+    repeats = 0.0
+    if settings.cluster:
+        repeats = n_usable * (1 - distinct_share(design, sample, n_usable))
+    return Bound.of(settings, design.n_predictors(n_usable - round(repeats)))
+
+
+def _null_runs(plan: Plan, real: TargetRun) -> list[TargetRun]:
+    """A target's run again, with the targets and named controls rotated in time."""
+    design = real.design
+    first = int(plan.cleaning.usable[0])
+    runs = []
+    for shift in null_shifts(len(design.y) - first, plan.settings.null_runs, real.controls):
+        rotated = {
+            name: np.r_[values[:first], np.roll(values[first:], shift)]
+            for name, values in plan.series.items()
+        }
+        plain = plain_design(design.target, rotated, plan.targets, plan.settings, plan.first_lag)
+        null = with_controls(plain, design.controls[len(plain.controls) :])
+        run = replace(real, design=null.filtered_by(design.filter), shift=shift)
+        if plan.confirming_settings.confirm:  # its holidays and level shifts have moved
+            run.for_confirmation = plan.regression(design.target, rotated, plan.confirming_settings)
+        runs.append(run)
+    return runs

@@ -1,0 +1,106 @@
+"""The shortcuts of a scan change no answer."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sparkbpa.confirm import ranks
+from sparkbpa.confirm.stepwise import LinearModel
+from sparkbpa.model.design import Design
+from sparkbpa.model.panel import SeriesBatch
+from sparkbpa.model.series import filtered
+from sparkbpa.scan import segments
+from sparkbpa.scan.correlations import FitResidual, ScanRequest
+from sparkbpa.scan.pieces import Piece
+from sparkbpa.scan.top import TopSeries
+from sparkbpa.stability.blocks import Blocks
+
+T = 300
+
+
+def problem(seed, n_series, filter=(0.5,), lags=(0, 1)):
+    """Series of every awkward kind, and controls that some fits lack."""
+    random = np.random.default_rng(seed)
+    x, steps = random.normal(size=(n_series, T)), np.arange(T)
+    x[5::10] = x[5::10].cumsum(axis=1)
+    x[6::10] = random.poisson(0.02, x[6::10].shape)
+    x[7::10] += 1e6 * (steps > 140)
+    x[8::10] += 50 * np.sin(steps / 8)
+    y = np.where(random.random(T) < 0.01, np.nan, x[0] + 0.3 * x[1] + random.normal(size=T))
+    controls = np.array([np.sin(steps / 8), steps, steps == 77, steps > 250], float)
+    design = Design("y", y, controls, lags, filter=filter)
+    halves = [half for pair in Blocks(24, 2, True).draw(design.rows, 8, seed) for half in pair]
+    return design, halves, SeriesBatch(np.array([f"s{j}" for j in range(n_series)], object), x)
+
+
+def answer(request, batch):
+    accumulator = request.accumulator()
+    accumulator.add(Piece.of_clean(batch))
+    return accumulator.result()
+
+
+@given(st.integers(0, 999), st.sampled_from([(), (1.0,), (0.6, 0.2)]))
+def test_the_bounds_hold_and_are_close(seed, filter):
+    design, halves, batch = problem(seed, 40, filter, (0,))
+    bounds, piece = segments.Segments.of(design, halves), Piece.of_clean(batch)
+    x = piece.by_time(filter)[design.rows[0] : design.rows[-1] + 1]
+    least = bounds.least_rss(x, bounds.squares(x), piece.sizes)
+    most = bounds.most_squares(x, bounds.squares(x))
+    for at, rows in enumerate(halves):
+        fixed = np.c_[np.ones(len(rows)), filtered(design.controls, filter)[:, rows].T]
+        values = filtered(batch.values, filter)[:, rows].T
+        rss = np.square(values - fixed @ np.linalg.lstsq(fixed, values, rcond=None)[0]).sum(axis=0)
+        assert (least[at] <= rss).all()
+        assert (most[at] >= 0.999 * np.square(piece.filtered(filter)[:, rows]).sum(axis=1)).all()
+        assert (least[at, ::10] > 0.4 * rss[::10]).all()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_scans_find_the_same_series_and_ranks_without_the_bounds(seed, monkeypatch):
+    design, halves, batch = problem(seed, 2000)
+    fits = [FitResidual(rows, design.response(rows), 0.28) for rows in halves]
+    pool = dict(zip(*batch, strict=True))
+    model = LinearModel.of(design, pool, [("s0", 0), ("s1", 0)])
+    requests = ScanRequest(design, fits, 10), ranks.RankRequest(model, model, halves, {})
+    monkeypatch.setattr(ranks, "SPARSE_SHARE", 0.9)
+    able = requests[0].accumulator().scorer.may_reach(Piece.of_clean(batch), np.full(16, 0.28**2))
+    assert 0 < able.mean() < 0.6
+    top, counts = (answer(request, batch) for request in requests)
+    monkeypatch.setattr(segments, "FEWEST_FITS", 99)
+    plain_top, plain_counts = (answer(request, batch) for request in requests)
+    assert [{*top.scores(k)} for k in range(16)] == [{*plain_top.scores(k)} for k in range(16)]
+    assert counts.any()
+    np.testing.assert_array_equal(counts, plain_counts)
+
+
+def test_only_very_large_ranks_are_estimated_and_closely():
+    design, halves, batch = problem(0, 16_000, lags=(0,))
+    pool = dict(zip(*batch, strict=True))
+    model, judged = (
+        LinearModel.of(design, pool, [(n, 0) for n in own]) for own in (["s0"], ["s1", "s2"])
+    )
+    exact, estimated = (
+        answer(ranks.RankRequest(model, judged, halves, {}, p), batch) for p in (0, 16_000)
+    )
+    assert (exact != estimated).any()
+    np.testing.assert_array_equal(exact[exact < 3500], estimated[exact < 3500])
+    np.testing.assert_allclose(estimated, exact, rtol=0.2)
+
+
+@given(st.integers(0, 999), st.integers(1, 9), st.integers(1, 6))
+def test_the_top_series_do_not_depend_on_the_pieces(seed, keep, pieces):
+    random = np.random.default_rng(seed)
+    scores, ids = (
+        random.integers(8, size=(60, 3)),
+        random.permutation(60).astype(str).astype(object),
+    )
+    parts = [TopSeries(keep, np.array([0, 3, 7.5])) for _ in range(2)]
+    for number, rows in enumerate(np.array_split(np.arange(60), pieces)):
+        parts[number % 2].add(ids[rows], scores[rows])
+    top = TopSeries.merged(parts)
+    for column, least in enumerate([1, 3, 8]):
+        ranked = sorted(
+            (-s, name) for s, name in zip(scores[:, column], ids, strict=True) if s >= least
+        )
+        assert top.scores(column) == {name: -s for s, name in ranked[:keep]}
