@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.formats.header import HEAD_ROWS, NO_HEADER, ROWS, find_header, tabulate
-from sparkbpa.io.formats.table import check_cells
+from sparkbpa.io.limits import check_cells
 from sparkbpa.model.names import matching, unknown
 
 CELL_BYTES = 25  # of XML, for a short number

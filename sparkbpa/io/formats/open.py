@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError, Notes, errors_in
+from sparkbpa.io.cells import holds_dates
 from sparkbpa.io.filesystems import in_threads, is_local, resolve
 from sparkbpa.io.formats.binary import read_stata
 from sparkbpa.io.formats.excel import read_workbook
@@ -37,7 +38,6 @@ from sparkbpa.io.formats.spark_tables import (
 from sparkbpa.io.formats.table import Table, plain, stack, tidy, with_keys
 from sparkbpa.io.formats.text import Dialect, decode, find_encoding, read_within_limit
 from sparkbpa.io.formats.vectors import VECTOR
-from sparkbpa.io.schema.cells import holds_dates
 from sparkbpa.io.time.dates import time_keys
 from sparkbpa.io.vocabulary import ID_NAMES
 from sparkbpa.model.names import matching

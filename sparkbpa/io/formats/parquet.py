@@ -16,6 +16,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparkbpa.errors import errors_in
+from sparkbpa.io.arrow import is_list
 from sparkbpa.io.formats.pack_index import stamped_step
 from sparkbpa.io.formats.paths import File, check_unchanged
 from sparkbpa.io.formats.spark_tables import whole_files
@@ -28,7 +29,6 @@ from sparkbpa.io.formats.table import (
     tidy,
 )
 from sparkbpa.io.formats.vectors import is_stored_vector
-from sparkbpa.io.schema.numbers import is_list
 from sparkbpa.io.time.zones import SPARK_ZONE
 from sparkbpa.model.grid import NO_TIME
 from sparkbpa.model.panel import LocalPanel, Panel

@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.formats.vectors import as_lists, is_stored_vector
+from sparkbpa.io.limits import check_cells
 from sparkbpa.io.time.zones import in_known_zone
 from sparkbpa.model.grid import MAX_STEPS, Step
 from sparkbpa.model.names import listing
@@ -24,7 +25,6 @@ from sparkbpa.spark.panel import SparkPanel
 from sparkbpa.spark.session import SessionFactory
 
 BATCH_CELLS = 1 << 20  # values in an Arrow batch
-MAX_CELLS = 400_000_000  # the most values that one process will hold
 
 _WARNINGS = b"sparkbpa warnings"
 
@@ -51,15 +51,6 @@ class Table:
             return self
         check_cells(self.lazy.n_values())
         return replace(self, data=self.lazy.collect(self.data.column_names, notes), lazy=None)
-
-
-def check_cells(count: int) -> None:
-    """Refuse a table that one process cannot hold."""
-    if count > MAX_CELLS:
-        raise InputError(
-            f"It would be read by one process, which holds at most {MAX_CELLS:,} values. Keep "
-            "the target in a small file, and write the candidates long or packed."
-        )
 
 
 class LazyTable(ABC):

@@ -26,7 +26,7 @@ from sparkbpa.io.formats.header import (
     without_footnotes,
 )
 from sparkbpa.io.formats.paths import File
-from sparkbpa.io.formats.table import check_cells
+from sparkbpa.io.limits import check_cells
 
 BLOCK_BYTES = 16 << 20  # read at a time
 LONGEST_VALUE = 25  # in bytes, on average, so that even a text without line ends has a limit

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sparkbpa.io.arrow import is_list, is_text
+from sparkbpa.io.cells import distinct, mostly
 from sparkbpa.io.formats.table import Table
-from sparkbpa.io.schema.cells import distinct, mostly
-from sparkbpa.io.schema.numbers import NumberFormat, is_list, is_text
+from sparkbpa.io.schema.numbers import NumberFormat
 from sparkbpa.io.time.words import role
 from sparkbpa.io.vocabulary import CODE, ID_NAMES, VALUE_NAMES
 from sparkbpa.model.names import fold, matching

@@ -11,11 +11,12 @@ import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.io import vocabulary
+from sparkbpa.io.arrow import contiguous, is_list, is_text
+from sparkbpa.io.cells import UNNAMED, distinct, holds_dates, mostly
 from sparkbpa.io.formats.table import Table
 from sparkbpa.io.formats.vectors import is_vector
-from sparkbpa.io.schema.cells import UNNAMED, distinct, holds_dates, mostly
 from sparkbpa.io.schema.id_columns import fewest, find_labels, naming, usual_id
-from sparkbpa.io.schema.numbers import NumberFormat, contiguous, is_list, is_text
+from sparkbpa.io.schema.numbers import NumberFormat
 from sparkbpa.io.schema.time_columns import find_time, publication_columns, says_weekly
 from sparkbpa.io.schema.value_columns import partial_flags, why_no_series
 from sparkbpa.io.time.dates import TimeFormat

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError
+from sparkbpa.io.arrow import is_numeric, is_text
 from sparkbpa.io.vocabulary import MISSING, VALUE_FLAGS
 from sparkbpa.model.read_options import ColumnOptions
 
@@ -22,23 +23,6 @@ BLOCK = 256  # columns that are parsed in one call
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[-+]?((\d{1,3}(,\d\d)*(,\d{3})+|\d+)(\.\d*)?|\.\d+)(e[-+]?\d+)?")
 _SWAP_MARKS = str.maketrans(",.", ".,")
-
-
-def is_text(kind: pa.DataType) -> bool:
-    return pa.types.is_string(kind) or pa.types.is_large_string(kind)
-
-
-def is_list(kind: pa.DataType) -> bool:
-    return isinstance(kind, (pa.ListType, pa.LargeListType, pa.FixedSizeListType))
-
-
-def contiguous(column: pa.Array | pa.ChunkedArray) -> pa.Array:
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-
-
-def is_numeric(kind: pa.DataType) -> bool:
-    tests = (pa.types.is_floating, pa.types.is_integer, pa.types.is_decimal, pa.types.is_boolean)
-    return any(test(kind) for test in tests)
 
 
 @dataclass(frozen=True)

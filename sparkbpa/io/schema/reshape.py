@@ -8,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import Notes
+from sparkbpa.io.cells import mostly, sample
 from sparkbpa.io.formats.table import Table
-from sparkbpa.io.schema.cells import mostly, sample
 from sparkbpa.io.schema.numbers import NumberFormat
 from sparkbpa.io.time.words import YEAR, hinted_role, period_of_year
 from sparkbpa.io.vocabulary import CODE, MISSING

@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError, Notes
-from sparkbpa.io.schema.cells import UNNAMED, distinct, holds_dates, mostly, sample
-from sparkbpa.io.schema.numbers import is_text
+from sparkbpa.io.arrow import is_text
+from sparkbpa.io.cells import UNNAMED, distinct, holds_dates, mostly, sample
 from sparkbpa.io.time.dates import TimeFormat
 from sparkbpa.io.time.words import CLOCK, YEAR, hinted_role, period_of_year, role
 from sparkbpa.io.vocabulary import FREQUENCY_NAMES, PUBLISHED, SPAN, VINTAGE_NAMES, squeezed

@@ -6,8 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from sparkbpa.io import vocabulary
-from sparkbpa.io.schema.cells import sample
-from sparkbpa.io.schema.numbers import NumberFormat, is_text
+from sparkbpa.io.arrow import is_text
+from sparkbpa.io.cells import sample
+from sparkbpa.io.schema.numbers import NumberFormat
 from sparkbpa.io.time.words import dated_heading, hinted_role, role
 from sparkbpa.io.vocabulary import NO, YES, squeezed
 

@@ -11,9 +11,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError, Notes, errors_in
+from sparkbpa.io.arrow import contiguous
 from sparkbpa.io.formats.table import Table
 from sparkbpa.io.schema.layout import Layout, Rows
-from sparkbpa.io.schema.numbers import contiguous
 from sparkbpa.io.schema.quirks import apply_fred_codes, check_undated_rows, indicator_series
 from sparkbpa.io.schema.value_columns import counts_rows
 from sparkbpa.io.sources.base import Source

@@ -13,9 +13,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError, Notes
+from sparkbpa.io.arrow import contiguous, is_list
 from sparkbpa.io.formats.table import BATCH_CELLS, LazyTable, MemoryTable, Table
 from sparkbpa.io.schema.layout import Layout
-from sparkbpa.io.schema.numbers import contiguous, is_list
 from sparkbpa.io.sources.base import Source, hash_names
 from sparkbpa.io.sources.memory import MemorySource
 from sparkbpa.io.time.align import Alignment, Observations, check_size

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sparkbpa.errors import InputError
-from sparkbpa.io.formats.table import MAX_CELLS
+from sparkbpa.io.limits import MAX_CELLS
 from sparkbpa.model.grid import DAY, NO_TIME, Grid, Step, Times, weekday
 from sparkbpa.model.names import among
 from sparkbpa.model.panel import SeriesBatch

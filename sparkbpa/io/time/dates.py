@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError, Notes
-from sparkbpa.io.schema.numbers import contiguous
+from sparkbpa.io.arrow import contiguous
 from sparkbpa.io.time.spellings import from_clock, from_days, from_format, micros, require
 from sparkbpa.io.time.weeks import from_weeks
 from sparkbpa.io.time.words import (

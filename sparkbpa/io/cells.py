@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 
 import pyarrow as pa
 
-from sparkbpa.io.schema.numbers import is_text
+from sparkbpa.io.arrow import is_text
 from sparkbpa.io.time.words import DATE
 
 UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__|index")
