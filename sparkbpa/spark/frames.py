@@ -14,6 +14,9 @@ if TYPE_CHECKING:
     from pyspark.sql.types import StructType
 
 LOCAL_FRAME_BYTES = 32 << 20  # a task carries its local rows, and may hold 128 MiB
+TRIES_PER_PARTITION = 32  # integers, among which one is all but sure to hash to each partition
+
+_ROUTES: dict[int, list[int]] = {}  # by the number of partitions
 
 
 def spark_schema(schema: pa.Schema) -> StructType:
@@ -63,12 +66,30 @@ def placed(frame: DataFrame, column: str, partitions: int) -> DataFrame:
     """The rows in so many partitions, by a column of small integers.
 
     A row's place follows from that number alone, so a task that runs again sends it to the same.
-    Before Spark 4.1 the number is hashed, which leaves some partitions empty and others double.
     """
     from pyspark.sql import functions
 
     place = functions.pmod(column, functions.lit(partitions)).cast("int")
-    version = tuple(map(int, frame.sparkSession.version.split(".")[:2]))
-    if version >= (4, 1) and hasattr(frame, "repartitionById"):
+    if _has_repartition_by_id(frame):
         return frame.repartitionById(partitions, place)
-    return frame.repartition(partitions, place)
+    # Hashing the places themselves would leave a third of the partitions empty.
+    routes = ",".join(map(str, _hashing_to_each(frame.sparkSession, partitions)))
+    route = functions.element_at(functions.expr(f"array({routes})"), place + 1)
+    return frame.repartition(partitions, route)
+
+
+def _has_repartition_by_id(frame: DataFrame) -> bool:
+    """Under Spark Connect, the client and the server must both be 4.1 or later."""
+    major, minor = frame.sparkSession.version.split(".")[:2]
+    return (int(major), int(minor)) >= (4, 1) and hasattr(type(frame), "repartitionById")
+
+
+def _hashing_to_each(spark: SparkSession, partitions: int) -> list[int]:
+    """For each partition, an integer that Spark's hash sends there. Spark itself is asked, once."""
+    if partitions not in _ROUTES:
+        tried = spark.range(TRIES_PER_PARTITION * partitions, numPartitions=1)
+        tried = tried.selectExpr("int(id) AS route", f"pmod(hash(int(id)), {partitions}) AS place")
+        with running_jobs(spark):
+            routes = dict(tried.groupBy("place").min("route").collect())
+        _ROUTES[partitions] = [routes.get(place, place) for place in range(partitions)]
+    return _ROUTES[partitions]

@@ -36,7 +36,9 @@ def test_a_cluster_with_no_executors_yet_gets_tasks_for_the_size_of_the_data(spa
 
 
 @pytest.mark.parametrize("partitions", [2, 13])
-def test_a_shuffle_fills_every_partition_by_key(spark, partitions):
+@pytest.mark.parametrize("is_recent", [True, False])
+def test_a_shuffle_fills_every_partition_by_key(spark, monkeypatch, partitions, is_recent):
+    monkeypatch.setattr(frames, "_has_repartition_by_id", lambda frame: is_recent)
     keyed = SparkPanel.of(spark, range(2 * partitions)).pipe(lambda own: ((k, k) for k in own))
     placed = keyed.shuffled(partitions).pipe(lambda own: ((k, partition_number()) for k, _ in own))
     assert sorted(collect(placed)) == [(k, k % partitions) for k in range(2 * partitions)]
