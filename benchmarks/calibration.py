@@ -2,8 +2,8 @@
 
 Usage: python -m benchmarks.calibration [power] [nulls] [large] [stocks] [danube] [rivals]
 
-The panels come from scenarios.py beside the public data. Seeds from FIRST_SEED on are kept for this
-study: use lower ones to design anything.
+The first three need only this repository. `stocks` and `danube` need the public data, and `rivals`
+the `benchmarks` extra. Seeds from FIRST_SEED on are kept for this study: design with lower ones.
 """
 
 from __future__ import annotations
@@ -11,7 +11,7 @@ from __future__ import annotations
 import json
 import sys
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import cache, partial
 from typing import Any
 
@@ -20,13 +20,11 @@ import pandas as pd
 from scipy import stats
 
 import sparkbpa
+from benchmarks import scenarios
 from benchmarks.common import DATA, in_parallel, show
-
-sys.path.append(str(DATA.parent))
-import scenarios
+from benchmarks.scenarios import Scenario, Trial
 
 FIRST_SEED = 1000
-Scenario = Callable[[int], tuple[pd.DataFrame, pd.Series, set[tuple[str, int]], dict[str, Any]]]
 
 
 @cache
@@ -36,24 +34,27 @@ def stocks() -> pd.DataFrame:
     return table.loc[:, table.std() > 0]
 
 
-def among_stocks(seed: int, kind: str, drivers: int) -> Any:
+def among_stocks(seed: int, kind: str, drivers: int) -> Trial:
     """Drivers of one kind among all the series. Prices act by their changes, volumes by level."""
-    random, x = np.random.default_rng(seed), stocks()
+    random = np.random.default_rng(seed)
+    x = stocks()
     names = random.choice([name for name in x if name.endswith(kind)], drivers, replace=False)
     if kind == "close":
-        scales, noise = x[names].diff().std(), random.normal(size=len(x)).cumsum()
+        scales = x[names].diff().std()
+        noise = random.normal(size=len(x)).cumsum()
     else:
-        scales, noise = x[names].std(), scenarios.ar(random, len(x), 1, 0.5)[:, 0]
+        scales = x[names].std()
+        noise = scenarios.noise(random, len(x), 1, 0.5)[:, 0]
     y = x[names] / scales @ random.choice([-0.7, 0.7], drivers) + noise
-    return x, (y - y.mean()).rename("y"), {(name, 0) for name in names}, {}
+    return Trial(x, (y - y.mean()).rename("y"), frozenset(names))
 
 
-def reversed_stock(seed: int, kind: str) -> Any:
+def reversed_stock(seed: int, kind: str) -> Trial:
     """A real target that nothing predicts: one of the series, run backwards in time."""
     x = stocks()
     name = np.random.default_rng(seed).choice([name for name in x if name.endswith(kind)])
     y = pd.Series(x[name].to_numpy()[::-1], x.index, name="y")
-    return x.drop(columns=name), y - y.mean(), set(), {}
+    return Trial(x.drop(columns=name), y - y.mean())
 
 
 STOCKS = {
@@ -63,18 +64,15 @@ STOCKS = {
     "none, a close reversed": partial(reversed_stock, kind="close"),
 }
 STUDIES: dict[str, tuple[dict[str, Scenario], int]] = {
-    "power": (scenarios.POWER, 10),
-    "nulls": (scenarios.NULLS, 10),
-    "large": (scenarios.LARGE, 4),
-    "stocks": (STOCKS, 10),
+    "power": (scenarios.POWER, 5),
+    "nulls": (scenarios.NULLS, 5),
+    "large": (scenarios.LARGE, 2),
+    "stocks": (STOCKS, 2),
 }
 
 
 def prewhitened(x: pd.DataFrame, y: pd.Series, options: dict[str, Any]) -> np.ndarray:
     """The target and then each predictor, standardised after an AR(2) filter from the target."""
-    x = x.ffill().bfill()
-    if "transform" in options:
-        x, y = np.log1p(x), np.log1p(y)
     past = pd.concat([y, y.shift(1), y.shift(2)], axis=1).dropna()
     past = (past - past.mean()).to_numpy()
     weights = np.linalg.lstsq(past[:, 1:], past[:, 0], rcond=None)[0]
@@ -106,7 +104,8 @@ def forward_selection(x: pd.DataFrame, y: pd.Series, options: dict[str, Any]) ->
 
 
 def trial(study: str, name: str, seed: int) -> dict[str, float]:
-    x, y, true, options = STUDIES[study][0][name](seed)
+    case = STUDIES[study][0][name](seed)
+    x, y, options = case.candidates, case.target, case.options
     result = sparkbpa.select(x, y, **options)
     chosen = {
         "default": result.selected,
@@ -115,9 +114,14 @@ def trial(study: str, name: str, seed: int) -> dict[str, float]:
     }
     if study != "large":  # it selects on the first 67% of the steps, with a budget of 2
         chosen["nowcast"] = sparkbpa.nowcast(x, y, **options).selected
-    row = {"planted": len(true), "bound": result.manifest["max_false"]}
+    return graded(case, chosen, result.manifest["max_false"])
+
+
+def graded(case: Trial, chosen: dict[str, pd.DataFrame], bound: float) -> dict[str, float]:
+    """Each method's true and false selections."""
+    row = {"planted": len(case.drivers), "bound": bound}
     for method, selected in chosen.items():
-        row[f"{method} true"], row[f"{method} false"] = scenarios.grade(selected, x, true)
+        row[f"{method} true"], row[f"{method} false"] = case.grade(selected)
     return row
 
 
@@ -147,7 +151,8 @@ def rival_trial(study: str, name: str, seed: int) -> dict[str, float]:
     from ipss import ipss
     from sklearn.linear_model import LassoCV
 
-    x, y, true, options = STUDIES[study][0][name](seed)
+    case = STUDIES[study][0][name](seed)
+    x, y, options = case.candidates, case.target, case.options
     table = prewhitened(x, y, options)
     np.random.seed(seed)  # for ipss
     warnings.simplefilter("ignore")
@@ -156,22 +161,15 @@ def rival_trial(study: str, name: str, seed: int) -> dict[str, float]:
         "ipss": ipss(table[:, 1:], table[:, 0], selector="l1", target_fp=1)["selected_features"],
     }
     plain = {"prewhiten": "off", "season": "off", "trend": "off", "cluster": False}
-    as_stabs = plain | {
-        "block_length": 1,
-        "gap": 0,
-        "phi": 0.75,
-        "max_false": 2,
-    }  # 1 without blocks
+    # The bound has a factor 2 for dependence, so this budget is stabs' 1.
+    as_stabs = plain | {"block_length": 1, "gap": 0, "phi": 0.75, "max_false": 2}
     frame = pd.DataFrame(table).add_prefix("c")
     stable = sparkbpa.select(frame.iloc[:, 1:], frame["c0"], assumption="unimodal", **as_stabs)
     columns["stabs' rule"] = stable.selected["series_id"].str[1:].astype(int) - 1
-    chosen = {method: as_selection(x, own) for method, own in columns.items()}
+    chosen = {method: as_selection(x, kept) for method, kept in columns.items()}
     chosen["forward selection"] = forward_selection(x, y, options)
     chosen["default"] = sparkbpa.select(x, y, **options).selected
-    row = {"planted": len(true), "bound": 1}
-    for method, selected in chosen.items():
-        row[f"{method} true"], row[f"{method} false"] = scenarios.grade(selected, x, true)
-    return row
+    return graded(case, chosen, bound=1)
 
 
 def rivals(seeds: int = 2) -> None:
@@ -203,5 +201,5 @@ def danube() -> None:
 
 if __name__ == "__main__":
     parts = {name: partial(study, name) for name in STUDIES} | {"danube": danube, "rivals": rivals}
-    for part in sys.argv[1:] or parts:
+    for part in sys.argv[1:] or ["power", "nulls", "large"]:
         parts[part]()

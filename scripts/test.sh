@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Usage: scripts/test.sh [--deployment] [pytest options]
+# Usage: scripts/test.sh [--quick | --deployment] [pytest options]
 set -euo pipefail
 extra=dev
 # shellcheck source=scripts/venv.sh
@@ -10,6 +10,9 @@ tier="not deployment"
 if [[ ${1:-} == --deployment ]]; then
   tier=deployment
   shift
+elif [[ ${1:-} == --quick ]]; then
+  shift
+  set -- @tests/quick.txt "$@"
 fi
 SPARKBPA_JAVA=$("$venv/bin/python" scripts/jvm.py)
 export SPARKBPA_JAVA JAVA_HOME=$root/scripts/shims

@@ -124,7 +124,7 @@ class TargetRecord(Controls):
 class RunRecord:
     """Everything about a run except its tables. The three groups of options form `settings`."""
 
-    method: Settings  # as it was settled
+    method: Settings
     reading: ReadOptions | None = None
     nowcast: NowcastOptions | None = None
     job: str = "select"
@@ -161,7 +161,8 @@ class RunRecord:
     def from_manifest(cls, manifest: Mapping[str, Any]) -> RunRecord:
         settings = dict(manifest["settings"])
         for key in _ONE_OR_MORE.keys() & settings.keys():
-            if not isinstance(value := settings[key], list):
+            value = settings[key]
+            if not isinstance(value, list):
                 settings[key] = [] if value is None else [value]
         nowcast = settings if "horizon" in settings else None
         groups = {"method": settings, "reading": settings, "nowcast": nowcast}
@@ -192,14 +193,17 @@ def to_json(value: Any) -> Any:
         value = value.tolist()
     if is_dataclass(value) and type(value).__module__.startswith("sparkbpa."):
         value = {item.name: getattr(value, item.name) for item in fields(value)}
-    if isinstance(value := value._asdict() if hasattr(value, "_asdict") else value, Mapping):
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    if isinstance(value, Mapping):
         return {str(key): to_json(item) for key, item in value.items()}
     if isinstance(value, (list, tuple)):
         return [to_json(item) for item in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    simple = value is None or isinstance(value, (str, int))
-    return value if simple else getattr(value, "__qualname__", None) or str(value)  # a selector
+    if value is None or isinstance(value, (str, int)):
+        return value
+    return getattr(value, "__qualname__", None) or str(value)  # a user's selector
 
 
 def _from_json(kind: Any, value: Any) -> Any:

@@ -33,7 +33,8 @@ class MissingConnector(OSError):
 def files_of(spark: SparkSession, name: str, to_write: bool) -> tuple[fs.FileSystem, str]:
     """The file system on which the session finds a path, and the path within it."""
     files: SparkFiles
-    if (conf := hadoop_conf(spark)) is not None:
+    conf = hadoop_conf(spark)
+    if conf is not None:
         files = HadoopFiles(spark._jvm, conf, name)
     elif to_write:
         raise MissingConnector("Spark Connect writes no single files")
@@ -110,7 +111,9 @@ class HadoopFiles(SparkFiles):
     """Any Hadoop file system of a classic session, with its credentials, and with no Spark job."""
 
     def __init__(self, jvm: Any, conf: Any, name: str) -> None:
-        self.jvm, self.conf, self.api = jvm, conf, jvm.org.apache.hadoop.fs
+        self.jvm = jvm
+        self.conf = conf
+        self.api = jvm.org.apache.hadoop.fs
         self.make_path = self.api.Path
         with spark_errors():
             self.system = self.make_path(name).getFileSystem(conf)
@@ -168,7 +171,8 @@ class HadoopFiles(SparkFiles):
     delete_dir = delete_file
 
     def move(self, source: str, path: str) -> None:
-        old, new = self._path(source), self._path(path)
+        old = self._path(source)
+        new = self._path(path)
         with spark_errors():
             if not self.system.exists(new):
                 moved = self.system.rename(old, new)
@@ -212,14 +216,16 @@ class ConnectFiles(SparkFiles):
 
     def get_file_info(self, paths: list[str]) -> list[fs.FileInfo]:
         def info(path: str) -> fs.FileInfo:
-            if not (found := self._list(path, most=1)):
+            found = self._list(path, most=1)
+            if not found:
                 return fs.FileInfo(path, fs.FileType.NotFound)
             return found[0] if found[0].path == path else fs.FileInfo(path, fs.FileType.Directory)
 
         return [*map(info, paths)]
 
     def get_file_info_selector(self, selector: fs.FileSelector) -> list[fs.FileInfo]:
-        folder, entries = selector.base_dir.rstrip("/"), {}
+        folder = selector.base_dir.rstrip("/")
+        entries = {}
         for info in self._list(folder):
             name, _, below = info.path[len(folder) + 1 :].partition("/")
             entries[name] = (
@@ -228,8 +234,8 @@ class ConnectFiles(SparkFiles):
         return [*entries.values()]
 
     def read(self, path: str, first: int, size: int) -> bytes:
-        def part(at: int) -> bytes:
-            cut = f"substring(content, {at + 1}, {min(CHUNK_BYTES, first + size - at)})"
+        def part(start: int) -> bytes:
+            cut = f"substring(content, {start + 1}, {min(CHUNK_BYTES, first + size - start)})"
             return self._load(path).selectExpr(cut).collect()[0][0]
 
         with spark_errors(self.spark):
@@ -243,8 +249,10 @@ class ConnectFiles(SparkFiles):
                 rows = (files.limit(most) if most else files).collect()
         except FileNotFoundError:
             return []
-        kind = fs.FileType.File
-        return [fs.FileInfo(_split(p)[1], kind, size=n, mtime_ns=1000 * t) for p, n, t in rows]
+        return [
+            fs.FileInfo(_split(uri)[1], fs.FileType.File, size=size, mtime_ns=1000 * microseconds)
+            for uri, size, microseconds in rows
+        ]
 
     def _load(self, path: str) -> DataFrame:
         reader = self.spark.read.format("binaryFile").option("recursiveFileLookup", True)
@@ -253,15 +261,17 @@ class ConnectFiles(SparkFiles):
 
 def _split(uri: str) -> tuple[str, str]:
     """A URI's scheme and host, and its path."""
-    at = re.match(r"([^:/]+:(//[^/]*)?)?", uri).end()  # type: ignore[union-attr]
-    return uri[:at], uri[at:]
+    end = re.match(r"([^:/]+:(//[^/]*)?)?", uri).end()  # type: ignore[union-attr]
+    return uri[:end], uri[end:]
 
 
 class _Reader(io.RawIOBase):
     """A file of known size, from a function that fetches a range of its bytes."""
 
     def __init__(self, size: int, fetch: Callable[[int, int], bytes]) -> None:
-        self.size, self.fetch, self.at = size, fetch, 0
+        self.size = size
+        self.fetch = fetch
+        self.position = 0
 
     def readable(self) -> bool:
         return True
@@ -269,13 +279,13 @@ class _Reader(io.RawIOBase):
     seekable = readable
 
     def seek(self, offset: int, whence: int = 0) -> int:
-        self.at = offset + (0, self.at, self.size)[whence]
-        return self.at
+        self.position = offset + (0, self.position, self.size)[whence]
+        return self.position
 
     def read(self, size: int = -1) -> bytes:
-        size = max(0, min(self.size if size < 0 else size, self.size - self.at))
-        data = self.fetch(self.at, size) if size else b""
-        self.at += len(data)
+        size = max(0, min(self.size if size < 0 else size, self.size - self.position))
+        data = self.fetch(self.position, size) if size else b""
+        self.position += len(data)
         return data
 
 
@@ -283,19 +293,20 @@ class _Writer(io.RawIOBase):
     """A Java output stream."""
 
     def __init__(self, stream: Any) -> None:
-        self.stream, self.at = stream, 0
+        self.stream = stream
+        self.position = 0
 
     def writable(self) -> bool:
         return True
 
     def tell(self) -> int:
-        return self.at
+        return self.position
 
     def write(self, data: Any) -> int:
         chunk = bytes(data[:CHUNK_BYTES])
         with spark_errors():
             self.stream.write(chunk)
-        self.at += len(chunk)
+        self.position += len(chunk)
         return len(chunk)
 
     def close(self) -> None:

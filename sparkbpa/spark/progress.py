@@ -58,7 +58,8 @@ def _finished_tasks(spark: SparkSession) -> float:
 
 @contextmanager
 def _polling(share: Callable[[], float]) -> Iterator[None]:
-    started, finished = time.monotonic(), threading.Event()
+    started = time.monotonic()
+    finished = threading.Event()
 
     def poll() -> None:
         done = 0.0

@@ -34,10 +34,11 @@ def session() -> SparkSession:
     """The caller's session untouched; else spark-submit's, Spark Connect's or a new local one."""
     from pyspark.sql import SparkSession
 
-    if (active := SparkSession.getActiveSession()) is not None:
+    active = SparkSession.getActiveSession()
+    if active is not None:
         return active
-    if remote := os.environ.get("SPARK_REMOTE"):
-        return _connect(remote)
+    if os.environ.get("SPARK_REMOTE"):
+        return _connect(os.environ["SPARK_REMOTE"])
     if "PYSPARK_GATEWAY_PORT" in os.environ:
         return _join_submitted()
     return _start_local()
@@ -69,8 +70,12 @@ def is_spark_frame(data: object) -> bool:
 
 def session_for(spark: Any, *data: object) -> SessionFactory | None:
     """The session of a Spark DataFrame among `data`, or else the given session or factory."""
-    spark = next((frame.sparkSession for frame in data if is_spark_frame(frame)), spark)  # type: ignore[attr-defined]
-    return spark if spark is None or callable(spark) else lambda: spark
+    for frame in filter(is_spark_frame, data):
+        spark = frame.sparkSession  # type: ignore[attr-defined]
+        break
+    if spark is None or callable(spark):
+        return spark
+    return lambda: spark
 
 
 def local_settings() -> dict[str, str]:
@@ -113,12 +118,17 @@ def zip_package(folder: Path) -> Path:
     import tempfile
     import zipfile
 
-    paths = sorted(p for p in PACKAGE.rglob("*") if p.is_file() and "__pycache__" not in p.parts)
-    files = {p.relative_to(PACKAGE.parent).as_posix(): p.read_bytes() for p in paths}
-    target = folder / f"sparkbpa-{hashlib.sha256(repr(files).encode()).hexdigest()[:12]}.zip"
+    files = {
+        path.relative_to(PACKAGE.parent).as_posix(): path.read_bytes()
+        for path in sorted(PACKAGE.rglob("*"))
+        if path.is_file() and "__pycache__" not in path.parts
+    }
+    digest = hashlib.sha256(repr(files).encode()).hexdigest()
+    target = folder / f"sparkbpa-{digest[:12]}.zip"
     if not target.exists():
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            with zipfile.ZipFile(draft := Path(scratch, "draft"), "w") as archive:
+            draft = Path(scratch, "draft")
+            with zipfile.ZipFile(draft, "w") as archive:
                 for name, data in files.items():
                     archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED)
             draft.replace(target)

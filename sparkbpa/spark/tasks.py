@@ -27,7 +27,8 @@ def task_slots(spark: SparkSession) -> int:
 
 def task_count(spark: SparkSession, values: int) -> int:
     """Into how many tasks to divide a pass over so many values."""
-    size, slots = LOCAL_TASK_VALUES if is_one_machine(spark) else TASK_VALUES, task_slots(spark)
+    size = LOCAL_TASK_VALUES if is_one_machine(spark) else TASK_VALUES
+    slots = task_slots(spark)
     return slots * max(1, math.ceil(values / size / slots))
 
 

@@ -25,7 +25,7 @@ class Blocks:
         """The usable rows of each whole block that has any."""
         starts = np.arange(rows[0] + offset, rows[-1] - self.length + 2, self.length + self.gap)
         edges = np.searchsorted(rows, [starts, starts + self.length]).T
-        return [rows[a:b] for a, b in edges.tolist() if b > a]
+        return [rows[first:stop] for first, stop in edges.tolist() if stop > first]
 
     def draw(self, rows: np.ndarray, pairs: int, seed: int) -> list[list[np.ndarray]]:
         """For each pair, the rows of its groups, which have equal numbers of blocks."""
@@ -39,12 +39,13 @@ class Blocks:
             )
         draws = []
         for _ in range(pairs):
-            offset = int(random.integers(self.offsets))
-            blocks = self.cut(rows, offset) if offset else aligned
-            blocks = blocks if len(blocks) >= self.groups else aligned
-            order = random.permutation(len(blocks))[: len(blocks) // self.groups * self.groups]
-            groups = np.sort(order.reshape(self.groups, -1)).tolist()
-            draws.append([np.concatenate([blocks[b] for b in group]) for group in groups])
+            blocks = self.cut(rows, offset=int(random.integers(self.offsets)))
+            if len(blocks) < self.groups:
+                blocks = aligned
+            n_dealt = len(blocks) // self.groups * self.groups
+            dealt = random.permutation(len(blocks))[:n_dealt].reshape(self.groups, -1)
+            groups = np.sort(dealt).tolist()
+            draws.append([np.concatenate([blocks[number] for number in group]) for group in groups])
         return draws
 
     def widened(self, groups: Sequence[np.ndarray], rows: np.ndarray) -> list[np.ndarray]:
@@ -59,10 +60,12 @@ class Blocks:
             neighbours = group[np.clip([after - 1, after], 0, len(group) - 1)]
             distance[:] = np.abs(neighbours - rows).min(axis=0)
         nearest, second = np.sort(distances, axis=0)[:2]
-        return [rows[(own == nearest) & (second - own > self.gap)] for own in distances]
+        is_clear = second - nearest > self.gap
+        return [rows[is_clear & (distance == nearest)] for distance in distances]
 
     @property
     def offsets(self) -> int:
+        """How many different steps the first block can start at."""
         return self.length + self.gap if self.random_offset else 1
 
     def distinct_pairs(self, rows: np.ndarray) -> int:

@@ -85,7 +85,8 @@ class Bound:
     def q(self, phi: float, max_false: float) -> int:
         """The largest q whose bound is at most `max_false`."""
         votes = votes_needed(phi, self.trials)
-        if most := self._largest_q(votes, max_false):
+        most = self._largest_q(votes, max_false)
+        if most:
             return most
         best = self._value(1, votes)
         if best == math.inf:
@@ -125,7 +126,8 @@ class Bound:
         each, extra = divmod(votes, self.pairs)  # an even spread of votes makes the fewest subsets
         chances = [math.inf]
         for m in range(2, self.groups + 1):
-            if fewest := (self.pairs - extra) * math.comb(each, m) + extra * math.comb(each + 1, m):
+            fewest = (self.pairs - extra) * math.comb(each, m) + extra * math.comb(each + 1, m)
+            if fewest:
                 chances.append(theta**m * (self.pairs * math.comb(self.groups, m) / fewest))
         return min(chances)
 
@@ -146,10 +148,14 @@ class Bound:
         """The end of a refusal: why there is no bound, and the ranges in which there is one."""
         fewest = self._fewest_votes(q, math.inf)
         most = self._largest_q(votes_needed(phi, self.trials), math.inf)
-        ways = [f"--phi from {self._shown(fewest)} to 1"] if fewest else []
-        ways += [f"--q from 1 to {most}"] if most else []
-        if not ways and (most := self._largest_q(self.trials, math.inf)):
-            ways = [f"--q from 1 to {most} together with a higher --phi"]
+        most_at_any_phi = self._largest_q(self.trials, math.inf)
+        ways = []
+        if fewest:
+            ways.append(f"--phi from {self._shown(fewest)} to 1")
+        if most:
+            ways.append(f"--q from 1 to {most}")
+        if most_at_any_phi and not ways:
+            ways.append(f"--q from 1 to {most_at_any_phi} together with a higher --phi")
         if fewest:
             why = "the threshold is too low"
         elif self.shape != "none" and q / self.p >= MAX_THETA:

@@ -14,10 +14,12 @@ import pandas as pd
 from sparkbpa.stability.bounds import Bound, NoBound, votes_needed
 
 CONFIRMATION_PHI = 0.8
-RANKS_SHARE, FITS_SHARE = 1 / 3, 2 / 3  # of the budget
+RANKS_SHARE = 1 / 3  # of the budget
+FITS_SHARE = 2 / 3
 
 
 def bound_or_infinity(bound: Bound, q: float, phi: float) -> float:
+    """The bound at q and phi, or infinity where none applies."""
     try:
         return bound.max_false(q, phi) if phi else math.inf
     except NoBound:
@@ -36,6 +38,7 @@ class RankRule:
     phi: float
 
     def q(self, budget: float) -> int:
+        """The worst rank that a budget lets count as a vote."""
         try:
             return self.bound.q(self.phi, RANKS_SHARE * budget)
         except NoBound:
@@ -47,7 +50,8 @@ class RankRule:
 
     def expected_false(self, ranks: Sequence[int]) -> float:
         """The smallest budget at which these ranks confirm a proposal."""
-        q = int(np.sort(self._by_trial(ranks))[votes_needed(self.phi, self.bound.trials) - 1])
+        needed = votes_needed(self.phi, self.bound.trials)
+        q = int(np.sort(self._by_trial(ranks))[needed - 1])
         phi = self.phi if q > 1 else self.score(ranks, 1)
         return bound_or_infinity(self.bound, q, phi) / RANKS_SHARE
 
@@ -57,6 +61,7 @@ class RankRule:
         return bound_or_infinity(self.bound, 1, 1) / RANKS_SHARE
 
     def _by_trial(self, ranks: Sequence[int]) -> np.ndarray:
+        """The ranks as they are, or for the SBS score the worst in each pair."""
         return np.reshape(ranks, (self.bound.trials, -1)).max(axis=1)
 
 

@@ -46,9 +46,9 @@ def r_concave_tail(share: float, votes: int, trials: int, power: int) -> float:
     best = 0.0
     for _ in range(4):
         tails = _tails(log_a, mean, votes, trials, power)
-        at = int(tails.argmax())
-        best = max(best, float(tails[at]))
-        log_a = np.linspace(log_a[max(at - 1, 0)], log_a[min(at + 1, len(log_a) - 1)], 33)
+        peak = int(tails.argmax())
+        best = max(best, float(tails[peak]))
+        log_a = np.linspace(log_a[max(peak - 1, 0)], log_a[min(peak + 1, len(log_a) - 1)], 33)
     return best
 
 

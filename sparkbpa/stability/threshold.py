@@ -27,6 +27,37 @@ from sparkbpa.stability.scores import predictors_in, score_column, unit_ids
 
 HIGHEST_DEFAULT_PHI = 0.9
 LOW_PHI = "phi is below 0.5, where one coincidence in time can make a predictor look stable."
+STRETCHES_NAMED = 5  # in a warning
+
+
+def with_threshold(run: Run, rule: Threshold, defaults: ThresholdDefaults | None = None) -> Run:
+    """The run under a new threshold, score or budget.
+
+    Parameters
+    ----------
+    run
+        A run that has its scores. It need not have a stable set yet.
+    rule
+        What to change. Whatever it leaves out is kept.
+    defaults
+        Those of the job that is making the run. A stored run is given none.
+    """
+    if run.record.method.separate:
+        runs = [alone(run, name) for name in run.record.targets]
+        return joined([with_threshold(each, rule, defaults) for each in runs])
+    record = _with_rule(run, rule, defaults)
+    parts = [_with_evidence(Run(record, run.tables), name) for name in record.targets]
+    scores = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
+
+    outdated = {LOW_PHI, *_stretch_warnings(record, run.tables.scores)}
+    warnings = [text for text in record.warnings if text not in outdated]
+    warnings += _stretch_warnings(record, scores)
+    settings = record.method
+    user_chose_phi = settings.confirm or not defaults
+    if user_chose_phi and settings.score == "bpa" and (settings.phi or 1) < 0.5:
+        warnings.append(LOW_PHI)
+    record = replace(_with_bounds(record), warnings=tuple(warnings))
+    return Run(record, replace(run.tables, scores=scores))
 
 
 def bound_of(record: RunRecord, target: str) -> Bound:
@@ -35,20 +66,24 @@ def bound_of(record: RunRecord, target: str) -> Bound:
 
 
 def rank_rule(record: RunRecord) -> RankRule:
-    return RankRule(
-        Bound.of(record.method, record.n_predictors), record.method.phi or CONFIRMATION_PHI
-    )
+    """The rule by which a run's ranks confirm a proposal."""
+    bound = Bound.of(record.method, record.n_predictors)
+    return RankRule(bound, record.method.phi or CONFIRMATION_PHI)
 
 
 def choose_phi(
     settings: Settings, bound: Bound, q: float, defaults: ThresholdDefaults | None
 ) -> float:
-    """The fits' threshold for a budget. Without `defaults` it is exact, however low."""
+    """The threshold that keeps fits of size q within the budget.
+
+    With `defaults` it is no lower than they allow. Without them it is exact, however low.
+    """
     if settings.phi is not None:
         return settings.phi
     usual = defaults or FOR_SELECT
-    lowest = usual.lowest_phi ** (bound.groups if bound.score == "sbs" else 1)
-    if (budget := settings.budget(bound.p)) is not None:
+    lowest = usual.lowest_phi**bound.groups if bound.score == "sbs" else usual.lowest_phi
+    budget = settings.budget(bound.p)
+    if budget is not None:
         return max(bound.phi(q, budget), lowest if defaults else 0)
     try:
         return min(max(bound.phi(q, usual.budget), lowest), HIGHEST_DEFAULT_PHI)
@@ -56,125 +91,169 @@ def choose_phi(
         return HIGHEST_DEFAULT_PHI
 
 
-def with_threshold(run: Run, rule: Threshold, defaults: ThresholdDefaults | None = None) -> Run:
-    """The run under a new threshold, score or budget. What `rule` leaves out is kept.
-
-    `defaults` are those of the job that is making the run. A stored run is given none.
-    """
-    if run.record.method.separate:
-        return joined(
-            [with_threshold(alone(run, name), rule, defaults) for name in run.record.targets]
-        )
-    record = _with_rule(run, rule, defaults)
-    settings, ranked = record.method, "ranks" in run.tables.fits
-    targets = {name: _with_bound(record, name) for name in record.targets}
-    parts = [_with_evidence(Run(record, run.tables), name, ranked) for name in targets]
-    scores = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
-    reason = next(filter(None, (target.max_false_reason for target in targets.values())), None)
-    outdated = {LOW_PHI, *_stretch_warnings(record, run.tables.scores)}
-    warnings = [text for text in record.warnings if text not in outdated]
-    warnings += _stretch_warnings(record, scores)
-    if (settings.phi or 1) < 0.5 and settings.score == "bpa" and (settings.confirm or not defaults):
-        warnings.append(LOW_PHI)
-    most = None if reason else max(target.max_false or 0.0 for target in targets.values())
-    record = replace(record, targets=targets, warnings=tuple(warnings))
-    record = replace(record, max_false=most, max_false_reason=reason)
-    return Run(record, replace(run.tables, scores=scores))
-
-
 def _with_rule(run: Run, rule: Threshold, defaults: ThresholdDefaults | None) -> RunRecord:
     """Settle whether confirmation decides, and at which phi and budget."""
-    record, old = run.record, run.record.method
     if rule.confirm and "ranks" not in run.tables.fits:
         raise InputError(
             "The run was made without confirmation, so it has no ranks. Run the selection again "
             "with --confirm."
         )
-    # As in a new run, stating phi or a score asks for the fits' own scores.
-    still = bool(old.confirm) and not (rule.phi or rule.score)
-    confirm = still if rule.confirm is None else rule.confirm
-    settings = replace(old, confirm=confirm, phi=rule.phi, score=rule.score or old.score)
-    settings = replace(settings, assumption=rule.assumption or old.assumption)
-    if rule.has_budget or (rule.phi and not confirm):
-        settings = replace(settings, max_false=rule.max_false, max_false_share=rule.max_false_share)
-    record, switched = replace(record, method=settings), confirm != bool(old.confirm)
+    before = run.record.method
+    settings = _changed(before, rule)
+    record = replace(run.record, method=settings)
     usual = defaults or (FOR_NOWCAST if record.nowcast else FOR_SELECT)
-    kept = None if switched else old.phi
-    if confirm:
-        record = replace(record, method=replace(settings, phi=rule.phi or kept or CONFIRMATION_PHI))
+    has_switched = settings.confirm != bool(before.confirm)
+    kept_phi = None if has_switched else before.phi
+
+    if settings.confirm:
+        phi = rule.phi or kept_phi or CONFIRMATION_PHI
+        record = replace(record, method=replace(settings, phi=phi))
         budget = settings.budget(record.n_predictors) or (record.confirmation or usual).budget
         return replace(record, confirmation=Cutoff(budget, rank_rule(record).q(budget)))
+
     if rule.phi or rule.has_budget:
-        kept = None
-    elif switched:
+        kept_phi = None
+    elif has_switched:
         defaults = usual
-    phi = kept or max(
+    phi = kept_phi or max(
         choose_phi(settings, bound_of(record, name), _whole_q(target), defaults)
         for name, target in record.targets.items()
     )
     return replace(record, method=replace(settings, phi=phi), confirmation=None)
 
 
+def _changed(settings: Settings, rule: Threshold) -> Settings:
+    """The settings with what the rule states. Their phi is open again unless it states one."""
+    confirm = rule.confirm
+    if confirm is None:
+        # As in a new run, stating phi or a score asks for the fits' own scores.
+        confirm = bool(settings.confirm) and not (rule.phi or rule.score)
+    if rule.has_budget or (rule.phi and not confirm):
+        settings = replace(settings, max_false=rule.max_false, max_false_share=rule.max_false_share)
+    return replace(
+        settings,
+        confirm=confirm,
+        phi=rule.phi,
+        score=rule.score or settings.score,
+        assumption=rule.assumption or settings.assumption,
+    )
+
+
 def _whole_q(target: TargetRecord) -> int:
-    return math.ceil(target.q_effective) or 1
+    return max(1, math.ceil(target.q_effective))
 
 
 def _least_budget(record: RunRecord, name: str, ranks: Sequence[int], score: float) -> float:
-    """What selects a proposal: by its ranks, or by the fits' `score`, which is 0 if it may not."""
+    """The smallest budget that selects a proposal, by its ranks or by the fits' `score`.
+
+    That score is 0 for a proposal that the fits may not select by themselves.
+    """
     by_fits = bound_or_infinity(bound_of(record, name), _whole_q(record.targets[name]), score)
     return min(rank_rule(record).expected_false(ranks), by_fits / FITS_SHARE)
 
 
+def _with_bounds(record: RunRecord) -> RunRecord:
+    """The record with each target's bound. The run's bound is the largest, if all have one."""
+    targets = {name: _with_bound(record, name) for name in record.targets}
+    reasons = [target.max_false_reason for target in targets.values() if target.max_false_reason]
+    if reasons:
+        return replace(record, targets=targets, max_false=None, max_false_reason=reasons[0])
+    largest = max(target.max_false or 0.0 for target in targets.values())
+    return replace(record, targets=targets, max_false=largest, max_false_reason=None)
+
+
 def _with_bound(record: RunRecord, name: str) -> TargetRecord:
     """A target's record, with its bound and what its null runs select under the present rule."""
-    target, bound, cutoff = record.targets[name], bound_of(record, name), record.confirmation
-    phi, score = record.method.phi or 1, bound.score
+    target = record.targets[name]
+    nulls = [null._replace(selected=_n_selected(record, name, null)) for null in target.null_runs]
+    target = replace(target, null_runs=tuple(nulls), max_false_reason=None)
+    if record.confirmation:
+        return replace(target, max_false=record.confirmation.budget)
+    bound = bound_of(record, name)
     try:
-        most, reason = cutoff.budget if cutoff else bound.max_false(target.q_effective, phi), None
+        return replace(
+            target, max_false=bound.max_false(target.q_effective, record.method.phi or 1)
+        )
     except NoBound as refusal:
-        clustered = f"Near-copies count as one, which leaves p = {bound.p}. "
-        most, reason = None, clustered * (bound.p < record.n_predictors) + str(refusal)
-
-    def selected(null: NullRun) -> int:
-        if cutoff is None:
-            return sum(getattr(null, f"{score}_counts")[votes_needed(phi, bound.trials) :])
-        budgets = (_least_budget(record, name, p.ranks, getattr(p, score)) for p in null.proposals)
-        return sum(budget <= cutoff.budget * (1 + ROUNDING) for budget in budgets)
-
-    nulls = tuple(null._replace(selected=selected(null)) for null in target.null_runs)
-    return replace(target, max_false=most, max_false_reason=reason, null_runs=nulls)
+        reason = str(refusal)
+        if bound.p < record.n_predictors:
+            reason = f"Near-copies count as one, which leaves p = {bound.p}. {reason}"
+        return replace(target, max_false=None, max_false_reason=reason)
 
 
-def _with_evidence(run: Run, name: str, ranked: bool) -> pd.DataFrame:
+def _n_selected(record: RunRecord, name: str, null: NullRun) -> int:
+    """How many units a target's null run selects."""
+    bound = bound_of(record, name)
+    if record.confirmation is None:
+        units_by_votes = getattr(null, f"{bound.score}_counts")
+        return sum(units_by_votes[votes_needed(record.method.phi or 1, bound.trials) :])
+    budgets = [
+        _least_budget(record, name, proposal.ranks, getattr(proposal, bound.score))
+        for proposal in null.proposals
+    ]
+    return sum(budget <= record.confirmation.budget * (1 + ROUNDING) for budget in budgets)
+
+
+def _with_evidence(run: Run, name: str) -> pd.DataFrame:
     """One target's scores with the evidence for each and `selected`, the surest first."""
-    record, scores = run.record, run.scores_of(name).reset_index(drop=True)
-    target, bound, cutoff = record.targets[name], bound_of(record, name), record.confirmation
-    unit, score = unit_ids(scores), scores[score_column(scores, bound.score)]
-    confirmation, expected = pd.Series(np.nan, scores.index), pd.Series(np.inf, scores.index)
-    if cutoff and target.confirmation:
-        row_of = dict(zip(predictors_in(scores), scores.index, strict=True))
-        for key, ranks in _stored_ranks(run, name).items():
-            members, votes = unit == unit[row_of[key]], score[row_of[key]]
-            confirmation[members] = rank_rule(record).score(ranks, cutoff.q)
-            votes *= key in target.confirmation.favoured
-            expected[members] = _least_budget(record, name, ranks, votes)
-        selected = expected <= cutoff.budget * (1 + ROUNDING)
+    scores = run.scores_of(name).reset_index(drop=True).drop(columns="selected", errors="ignore")
+    cutoff = run.record.confirmation
+    if cutoff and run.record.targets[name].confirmation:
+        confirmation, expected_false = _evidence_of_ranks(run, name, scores, cutoff)
+        selected = expected_false <= cutoff.budget * (1 + ROUNDING)
     else:
-        budgets = {phi: bound_or_infinity(bound, _whole_q(target), phi) for phi in score.unique()}
-        expected = score.map(budgets).astype(float)
-        needed = votes_needed(record.method.phi or 1, bound.trials)
-        selected = (score * bound.trials).round() >= needed
-    evidence = {"confirmation": confirmation, "expected_false": expected}
-    scores = scores.drop(columns="selected", errors="ignore").assign(**evidence)
-    scores = scores.assign(q_value=q_values(expected, unit), selected=selected)
-    by_votes = ["cluster"] if "cluster" in scores else ["bpa", "series_id", "lag"]
-    order = ["expected_false"] * bool(cutoff) + by_votes if ranked else []
+        confirmation = pd.Series(np.nan, scores.index)
+        expected_false, selected = _evidence_of_votes(run.record, name, scores)
+    scores = scores.assign(
+        confirmation=confirmation,
+        expected_false=expected_false,
+        q_value=q_values(expected_false, unit_ids(scores)),
+        selected=selected,
+    )
+    if "ranks" not in run.tables.fits:
+        return scores  # which are still in the order of their votes
+    order = ["cluster"] if "cluster" in scores else ["bpa", "series_id", "lag"]
+    if cutoff:
+        order.insert(0, "expected_false")
     return scores.sort_values(order, ascending=[key != "bpa" for key in order], kind="stable")
+
+
+def _evidence_of_ranks(
+    run: Run, name: str, scores: pd.DataFrame, cutoff: Cutoff
+) -> tuple[pd.Series, pd.Series]:
+    """For each row of `scores`, its confirmation score and the least budget that selects it."""
+    record = run.record
+    confirmed = record.targets[name].confirmation
+    assert confirmed
+    units = unit_ids(scores)
+    votes = scores[score_column(scores, record.method.score)]
+    row_of = dict(zip(predictors_in(scores), scores.index, strict=True))
+    confirmation = pd.Series(np.nan, scores.index)
+    expected_false = pd.Series(np.inf, scores.index)
+    for key, ranks in _stored_ranks(run, name).items():
+        members = units == units[row_of[key]]
+        fits_score = votes[row_of[key]] if key in confirmed.favoured else 0.0
+        confirmation[members] = rank_rule(record).score(ranks, cutoff.q)
+        expected_false[members] = _least_budget(record, name, ranks, fits_score)
+    return confirmation, expected_false
+
+
+def _evidence_of_votes(
+    record: RunRecord, name: str, scores: pd.DataFrame
+) -> tuple[pd.Series, pd.Series]:
+    """For each row of `scores`, the least budget that selects it, and whether it reaches phi."""
+    bound = bound_of(record, name)
+    shares = scores[score_column(scores, bound.score)]
+    q = _whole_q(record.targets[name])
+    budgets = {share: bound_or_infinity(bound, q, share) for share in shares.unique()}
+    needed = votes_needed(record.method.phi or 1, bound.trials)
+    return shares.map(budgets).astype(float), (shares * bound.trials).round() >= needed
 
 
 def _stored_ranks(run: Run, target: str) -> dict[Predictor, list[int]]:
     """Each proposal's rank on each half."""
-    fits, ranks = run.tables.fits, defaultdict(list)
+    fits = run.tables.fits
+    ranks = defaultdict(list)
     for entry in chain(*fits.loc[fits["target"] == target, "ranks"]):
         ranks[entry["series_id"], entry["lag"]].append(entry["rank"])
     return ranks
@@ -182,16 +261,19 @@ def _stored_ranks(run: Run, target: str) -> dict[Predictor, list[int]]:
 
 def _stretch_warnings(record: RunRecord, scores: pd.DataFrame) -> Iterator[str]:
     """One warning for each target whose selected predictors rest on a short stretch of time."""
+    if "selected" not in scores:
+        return
     for name, target in record.targets.items():
-        selected = predictors_in(scores[scores.get("selected", False) & (scores["target"] == name)])
-        stretches = [
-            f"{own.series_id!r} on {own.start}" + f" to {own.end}" * (own.start != own.end)
-            for own in target.short_stretches
-            if (own.series_id, own.lag) in selected
-        ]
+        selected = predictors_in(scores[scores["selected"] & (scores["target"] == name)])
+        stretches = []
+        for series_id, lag, start, end in target.short_stretches:
+            if (series_id, lag) in selected:
+                span = start if start == end else f"{start} to {end}"
+                stretches.append(f"{series_id!r} on {span}")
         if stretches:
+            more = " and more" if len(stretches) > STRETCHES_NAMED else ""
             yield (
                 f"Most of the evidence for {name} rests on one short stretch: "
-                f"{'; '.join(stretches[:5])}{' and more' * (len(stretches) > 5)}. A single shared "
+                f"{'; '.join(stretches[:STRETCHES_NAMED])}{more}. A single shared "
                 "event may explain it. Check with a --start or --end that leaves those dates out."
             )
