@@ -14,7 +14,7 @@ import sparkbpa
 from sparkbpa.cli import COMMANDS, _keys, main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
 RUN_ELSEWHERE = {  # a command, the file that runs it, and what shows that it does
     "scripts/test.sh": (".ci/run", "\nscripts/test.sh ||"),
     "scripts/submit.sh --config conf/demo.toml": ("tests/deployment/test_install.py", "demo.toml"),
@@ -104,8 +104,8 @@ def test_every_option_is_documented():
     assert {flag for flag in flags if not re.search(rf"--(no-)?{flag}\b", text)} == set()
 
 
-def test_the_contributing_page_names_every_class_of_the_core():
+def test_the_contributing_page_names_every_layer():
     page = (ROOT / "CONTRIBUTING.md").read_text()
-    source = "".join(path.read_text() for path in (ROOT / "sparkbpa" / "core").glob("*.py"))
-    classes = re.findall(r"^class (\w+)", source, re.M)
-    assert [name for name in classes if f"`{name}`" not in page] == []
+    layers = [path.parent.name for path in (ROOT / "sparkbpa").glob("*/__init__.py")]
+    assert "stability" in layers
+    assert [name for name in layers if f"`{name}/`" not in page] == []

@@ -90,6 +90,6 @@ def _hashing_to_each(spark: SparkSession, partitions: int) -> list[int]:
         tried = spark.range(TRIES_PER_PARTITION * partitions, numPartitions=1)
         tried = tried.selectExpr("int(id) AS route", f"pmod(hash(int(id)), {partitions}) AS place")
         with running_jobs(spark):
-            routes = dict(tried.groupBy("place").min("route").collect())
+            routes = {row[0]: row[1] for row in tried.groupBy("place").min("route").collect()}
         _ROUTES[partitions] = [routes.get(place, place) for place in range(partitions)]
     return _ROUTES[partitions]

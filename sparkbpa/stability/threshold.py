@@ -171,14 +171,13 @@ def _with_bound(record: RunRecord, name: str) -> TargetRecord:
         return replace(target, max_false=record.confirmation.budget)
     bound = bound_of(record, name)
     try:
-        return replace(
-            target, max_false=bound.max_false(target.q_effective, record.method.phi or 1)
-        )
+        max_false = bound.max_false(target.q_effective, record.method.phi or 1)
     except NoBound as refusal:
         reason = str(refusal)
         if bound.p < record.n_predictors:
             reason = f"Near-copies count as one, which leaves p = {bound.p}. {reason}"
         return replace(target, max_false=None, max_false_reason=reason)
+    return replace(target, max_false=max_false)
 
 
 def _n_selected(record: RunRecord, name: str, null: NullRun) -> int:
