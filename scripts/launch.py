@@ -39,11 +39,13 @@ def main(arguments: list[str]) -> None:
     job = (take(options, "--job") + take(job_options, "--job") or ["select"])[-1]
     if job not in JOBS:
         raise InputError(f"--job takes one of {', '.join(JOBS)}, not {job!r}.")
-    if misplaced := [word for word in job_options if word.partition("=")[0] in (*FLAGS, "--conf")]:
+    misplaced = [word for word in job_options if word.partition("=")[0] in (*FLAGS, "--conf")]
+    if misplaced:
         raise InputError(f"{misplaced[0]} is for spark-submit: put it first, followed by ' -- '.")
     script = str(ROOT / "jobs" / f"{job}.py")
     given = given_settings(options)
-    if remote := given.get("spark.remote"):
+    remote = given.get("spark.remote")
+    if remote:
         os.environ["SPARK_REMOTE"] = remote
     if os.environ.get("SPARK_REMOTE") and len(options) > (2 if remote else 0):
         raise InputError("Spark Connect takes no spark-submit options. Set them on the server.")
