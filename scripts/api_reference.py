@@ -2,13 +2,13 @@
 
 import inspect
 import re
-from collections.abc import Iterator
-from dataclasses import fields
 from operator import attrgetter
 from pathlib import Path
+from typing import NamedTuple
 
 import sparkbpa
-from sparkbpa.commands.keywords import OPTIONS
+from sparkbpa.commands.keywords import description, python_type
+from sparkbpa.model.declaration import Option, options_of
 from sparkbpa.model.nowcast_options import NowcastOptions
 from sparkbpa.model.read_options import ReadOptions
 from sparkbpa.model.select_options import SelectOptions
@@ -16,12 +16,13 @@ from sparkbpa.model.select_options import SelectOptions
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 NAMES = "select nowcast Result load rethreshold inspect pack bound min_block_length"
 NAMES += " StabilitySelector search_panel InputError"
-METHODS = {"Result": ["features"]}  # that get a section after their class
+METHODS = {"Result": ["features"]}  # Each gets a section after its class.
 GROUPS = {
     "Reading": (ReadOptions, "`select`, `nowcast`, `inspect` and `pack`"),
     "Selecting": (SelectOptions, "`select` and `nowcast`. `rethreshold` takes the first six"),
     "Nowcasting": (NowcastOptions, "`nowcast`"),
 }
+DATA = ("candidates", "target")  # Each function describes these options itself.
 OPENING = """# API reference
 
 `scripts/api_reference.py` makes this page from the docstrings. [Python](python.md) has examples.
@@ -29,63 +30,81 @@ Each [option](#options) is also a flag, with hyphens, and a key of a config file
 """
 
 
-def parse(name: str) -> tuple[str, dict[str, list[tuple[str, str]]]]:
-    """A numpydoc docstring's opening text, and each section's entries with their descriptions."""
+class Entry(NamedTuple):
+    """One item of a docstring's section. Under Returns and Raises, `name` holds the type."""
+
+    name: str
+    type: str
+    meaning: str
+
+
+def parse(name: str) -> tuple[str, dict[str, list[Entry]]]:
+    """A numpydoc docstring's opening text, and the entries under each heading."""
     docstring = inspect.getdoc(attrgetter(name)(sparkbpa)) or ""
     opening, *parts = re.split(r"\n(\w+)\n-{3,}\n", docstring)
-    entries = (re.findall(r"^(\S.*)((?:\n +.*)*)", part, re.M) for part in parts[1::2])
-    return opening.strip(), dict(zip(parts[::2], entries, strict=True))
+    sections: dict[str, list[Entry]] = {}
+    for heading, body in zip(parts[::2], parts[1::2], strict=True):
+        sections[heading] = []
+        for first_line, indented in re.findall(r"^(\S.*)((?:\n +.*)*)", body, re.M):
+            entry_name, _, entry_type = first_line.partition(" : ")
+            sections[heading].append(Entry(entry_name, entry_type, " ".join(indented.split())))
+    return opening.strip(), sections
 
 
-def table(heading: str, entries: list[tuple[str, str]]) -> Iterator[str]:
-    yield from [f"| {heading} | Type | Meaning |", "|---|---|---|"]
-    for entry, meaning in entries:
-        name, _, kind = entry.partition(" : ")
-        kind = re.sub(r"Literal\[(.*?)\]", r"one of \1", kind).replace(" | ", " or ")
-        yield f"| `{name}` | {kind} | {' '.join(meaning.split())} |"
-    yield ""
+def table(heading: str, entries: list[Entry]) -> list[str]:
+    lines = [f"| {heading} | Type | Meaning |", "|---|---|---|"]
+    for entry in entries:
+        in_words = re.sub(r"Literal\[(.*?)\]", r"one of \1", entry.type).replace(" | ", " or ")
+        lines.append(f"| `{entry.name}` | {in_words} | {entry.meaning} |")
+    return [*lines, ""]
 
 
-def described(name: str) -> Iterator[str]:
+def listed_options(group: type) -> list[Option]:
+    return [option for option in options_of(group) if option.name not in DATA]
+
+
+def option_entry(option: Option) -> Entry:
+    return Entry(option.name, python_type(option), description(option))
+
+
+def section_of(name: str) -> list[str]:
+    """The lines on one function or class. They leave its options to the tables at the end."""
+    option_entries = set()
+    for group, _ in GROUPS.values():
+        option_entries |= {option_entry(option) for option in listed_options(group)}
     opening, sections = parse(name)
-    yield from [f"## `{name}`", "", opening, ""]
+    lines = [f"## `{name}`", "", opening, ""]
     for heading, entries in sections.items():
         if heading in ("Returns", "Raises"):
-            yield from (
-                f"{heading} `{kind}`. {' '.join(text.split())}".strip() + "\n"
-                for kind, text in entries
-            )
+            for entry in entries:
+                lines += [f"{heading} `{entry.name}`. {entry.meaning}".strip(), ""]
             continue
-        shared = [own for own in entries if own in parse("nowcast")[1]["Parameters"]]
-        shared = [
-            own
-            for own in shared
-            if own[0].partition(" : ")[0] in OPTIONS.keys() - {"candidates", "target"}
-        ]
-        yield from table(heading.removesuffix("s"), [own for own in entries if own not in shared])
-        yield from ["It also takes [options](#options).", ""] if shared else []
+        specific = [entry for entry in entries if entry not in option_entries]
+        lines += table(heading.removesuffix("s"), specific)
+        if len(specific) < len(entries):
+            lines += ["It also takes [options](#options).", ""]
     for method in METHODS.get(name, []):
-        yield from described(f"{name}.{method}")
+        lines += section_of(f"{name}.{method}")
+    return lines
+
+
+def option_table(group: type) -> list[str]:
+    entries = []
+    for option in listed_options(group):
+        entry = option_entry(option)
+        if option.has_default:
+            entry = entry._replace(type=f"{entry.type}, default {option.default!r}")
+        entries.append(entry)
+    return table("Option", entries)
 
 
 def page() -> str:
-    lines = [
-        OPENING,
-        *(line for name in NAMES.split() for line in described(name)),
-        "## Options",
-        "",
-    ]
-    entries = {own[0].partition(" : ")[0]: own for own in parse("nowcast")[1]["Parameters"]}
-    defaults = inspect.signature(sparkbpa.nowcast).parameters
-    for title, (group, takers) in GROUPS.items():
-        rows = []
-        for name in (
-            item.name for item in fields(group) if item.name not in ("candidates", "target")
-        ):
-            entry, meaning = entries[name]
-            has_default = defaults[name].default not in (None, ())
-            rows.append((entry + f", default {defaults[name].default!r}" * has_default, meaning))
-        lines += [f"### {title}", "", f"For {takers}.", "", *table("Option", rows)]
+    lines = [OPENING]
+    for name in NAMES.split():
+        lines += section_of(name)
+    lines += ["## Options", ""]
+    for title, (group, functions) in GROUPS.items():
+        lines += [f"### {title}", "", f"For {functions}.", "", *option_table(group)]
     return "\n".join(lines)
 
 

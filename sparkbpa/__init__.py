@@ -21,8 +21,21 @@ if TYPE_CHECKING:
     from sparkbpa.result import Result
     from sparkbpa.synthetic import search_panel
 
-__all__ = ["bound", "inspect", "load", "min_block_length", "nowcast", "pack", "rethreshold"]
-__all__ += ["InputError", "Result", "StabilitySelector", "search_panel", "select"]
+__all__ = [
+    "InputError",
+    "Result",
+    "StabilitySelector",
+    "bound",
+    "inspect",
+    "load",
+    "min_block_length",
+    "nowcast",
+    "pack",
+    "rethreshold",
+    "search_panel",
+    "select",
+]
+# The other public names are in `api`.
 _MODULES = {"InputError": "errors", "StabilitySelector": "estimator", "search_panel": "synthetic"}
 
 
@@ -30,7 +43,8 @@ def __getattr__(name: str) -> Any:
     """Import on first use, so that executors load the numerics alone."""
     if name not in __all__:
         raise AttributeError(f"module 'sparkbpa' has no attribute {name!r}")
-    return getattr(import_module(f"sparkbpa.{_MODULES.get(name, 'api')}"), name)
+    module = _MODULES.get(name, "api")
+    return getattr(import_module(f"sparkbpa.{module}"), name)
 
 
 def __dir__() -> list[str]:

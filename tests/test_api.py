@@ -2,8 +2,9 @@
 
 import inspect
 import re
-from dataclasses import fields
+from dataclasses import dataclass, fields
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,8 @@ from sklearn.utils.estimator_checks import check_estimator
 import sparkbpa
 from sparkbpa import InputError, StabilitySelector
 from sparkbpa.cli import COMMANDS
-from sparkbpa.commands.keywords import as_keywords
+from sparkbpa.commands.keywords import as_keywords, takes_options
+from sparkbpa.model.declaration import option
 from sparkbpa.model.records import RunRecord
 from tests.audit import weekly
 
@@ -29,11 +31,7 @@ def data():
 def test_keywords_are_the_flags_with_their_defaults_and_choices(name):
     parameters = inspect.signature(getattr(sparkbpa, name)).parameters
     flags = {item.name: item for group in COMMANDS[name].groups for item in fields(group)}
-    assert flags.keys() - {"json", "demo", "skip_existing"} == parameters.keys() - {
-        "spark",
-        "run",
-        "misspelt",
-    }
+    assert flags.keys() - {"json", "demo", "skip_existing"} == parameters.keys() - {"spark", "run"}
     for key in flags.keys() & parameters.keys() if name != "bound" else ():
         default = None if key == "target" else flags[key].default  # which may be a data frame
         assert parameters[key].default in (default, inspect.Parameter.empty), key
@@ -46,8 +44,32 @@ def test_help_describes_every_parameter(name):
     function = getattr(sparkbpa, name)
     section = inspect.getdoc(function).split("Parameters\n----------\n")[1].split("\n\n")[0]
     described = ", ".join(re.findall(r"^([\w, ]+) : .+\n    \S", section, re.M)).split(", ")
-    assert sorted(described) == sorted(inspect.signature(function).parameters.keys() - {"misspelt"})
+    assert sorted(described) == sorted(inspect.signature(function).parameters)
     assert not re.search(r"--[a-z]", section)
+
+
+def test_a_declared_field_becomes_a_keyword_with_its_type_default_and_help():
+    @dataclass(frozen=True)
+    class Shading:
+        HEADING = "Shading"
+
+        depths: tuple[int, ...] = option((), "how dark, beside --q")
+        tone: Literal["warm", "cold"] | None = option(None, "the tone")
+
+    @takes_options(Shading)
+    def paint(wall, **options):
+        """{options}"""
+
+    parameters = inspect.signature(paint).parameters
+    assert list(parameters) == ["wall", "depths", "tone"]
+    assert parameters["depths"].default == ()
+    assert parameters["tone"].annotation == "Literal['warm', 'cold'] | None"
+    assert "depths : int | Sequence[int]\n    How dark, beside q." in paint.__doc__
+
+
+def test_a_misspelt_keyword_is_refused_with_the_nearest_one(data):
+    with pytest.raises(InputError, match="Did you mean 'lags'"):
+        sparkbpa.select(*data, lgas=1)
 
 
 def test_the_package_declares_its_types():

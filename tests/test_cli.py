@@ -1,11 +1,14 @@
 import json
+import re
 import shlex
 from pathlib import Path
 
 import pytest
 
 import sparkbpa
-from sparkbpa.cli import main
+from sparkbpa.cli import COMMANDS, main
+from sparkbpa.cli.catalog import option_names
+from sparkbpa.model.declaration import flag
 
 
 @pytest.fixture
@@ -76,6 +79,42 @@ def test_bad_options_exit_2_with_one_line(files, capsys, line, message):
     assert (code, out) == (2, "")
     (complaint,) = (line for line in err.splitlines() if not line.startswith("["))
     assert message in complaint
+
+
+def help_of(name, capsys):
+    """The text before the first list of options, and the flags under each heading."""
+    with pytest.raises(SystemExit) as stopped:
+        main([name, "--help"])
+    assert stopped.value.code == 0
+    opening, *parts = re.split(r"^(?!Example)(\S.*):\n", capsys.readouterr().out, flags=re.M)
+    flags = [re.findall(r"^  (?:-h, )?(--[\w-]+)", part, re.M) for part in parts[1::2]]
+    return opening, dict(zip(parts[::2], flags, strict=True))
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_help_opens_with_an_example_and_a_few_options_then_lists_the_rest_once(name, capsys):
+    opening, sections = help_of(name, capsys)
+    assert f"Example:\n  sparkbpa {name} " in opening
+    heading, common = next(iter(sections.items()))
+    assert heading == "Common options"
+    assert 3 <= len(common) <= 7
+    assert set(re.findall(r"--[\w-]+", opening)) <= set(common)
+    listed = [listed_flag for flags in sections.values() for listed_flag in flags]
+    declared = [flag(option) for option in option_names(COMMANDS[name])]
+    assert sorted(listed) == sorted([*declared, "--config", "--help"])
+
+
+def test_the_help_of_nowcast_puts_its_own_options_first(capsys):
+    _, sections = help_of("nowcast", capsys)
+    assert sections["Common options"][0] == "--horizon"
+    assert list(sections)[1] == "Nowcast"
+
+
+def test_the_examples_in_the_help_run(files, capsys):
+    for name in ("inspect", "pack", "bound", "select", "rethreshold", "nowcast"):
+        opening, _ = help_of(name, capsys)
+        example = opening.partition("Example:\n  sparkbpa ")[2]
+        assert run(example, capsys)[0] == 0, example
 
 
 def test_bound_and_inspect_print_json(files, capsys):

@@ -11,7 +11,8 @@ from pathlib import Path
 import pytest
 
 import sparkbpa
-from sparkbpa.cli import COMMANDS, _keys, main
+from sparkbpa.cli import COMMANDS, main
+from sparkbpa.cli.catalog import option_names
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -100,7 +101,7 @@ def test_the_api_reference_is_made_from_the_docstrings():
 
 def test_every_option_is_documented():
     text = "".join(page.read_text() for page in PAGES)
-    flags = {key.replace("_", "-") for key in _keys(*COMMANDS.values())}
+    flags = {key.replace("_", "-") for key in option_names(*COMMANDS.values())}
     assert {flag for flag in flags if not re.search(rf"--(no-)?{flag}\b", text)} == set()
 
 

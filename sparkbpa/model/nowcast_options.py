@@ -11,7 +11,9 @@ Baseline = Literal["argo", "q-lasso", "cv-lasso", "elastic-net", "adaptive-lasso
 
 @dataclass(frozen=True)
 class NowcastOptions:
-    """Nowcast."""
+    """What to estimate and how, beside the `SelectOptions` of the nowcast's selection."""
+
+    HEADING = "Nowcast"
 
     horizon: tuple[int, ...] = option(
         (), "steps ahead of the newest candidates to estimate, such as 0,1,2 (default: 0)", least=0
@@ -19,16 +21,22 @@ class NowcastOptions:
     delay: int = option(0, "steps by which the target is published late", least=0)
     distrust: int = option(0, "how many of the target's last values are still incomplete", least=0)
     train: float = option(0.67, "share of the usable steps on which to select")
-    train_end: str | None = option(None, "the last time on which to select, in place of --train")
+    train_end: str | None = option(
+        None, "the last time on which to select, in place of --train", python_type="Time | None"
+    )
     window: int | None = option(None, "refit on only the last N steps", least=10)
     reselect: int | None = option(None, "select again every N steps", least=1)
-    selection: str | None = option(None, "the --output of an earlier run, whose stable set to use")
+    selection: str | None = option(
+        None, "the --output of an earlier run, whose stable set to use", python_type="Path | None"
+    )
     level: float = option(0.9, "the share of outcomes that intervals should cover")
     quantiles: bool = option(False, "also give the 23 quantiles that forecast hubs take")
     model: Literal["robust", "plain"] = option(
         "robust", "the plain model uses only selected series, as they are"
     )
-    baselines: tuple[Baseline, ...] = option((), "further methods to compare with")
+    baselines: tuple[Baseline, ...] = option(
+        (), "further methods to compare with", python_type="Baseline | Sequence[Baseline]"
+    )
 
     def check(self) -> None:
         for name in ("train", "level"):

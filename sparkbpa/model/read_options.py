@@ -10,6 +10,8 @@ from sparkbpa.model.declaration import option
 class SeriesOptions:
     """Where the series are, and which of them have a special role."""
 
+    HEADING = "Input: series"
+
     candidates: tuple[str, ...] = option((), "files, folders, globs or a catalog table")
     target: tuple[str, ...] = option((), "the target's files or table (default: the candidates')")
     target_col: tuple[str, ...] = option(
@@ -23,14 +25,26 @@ class SeriesOptions:
 class GridOptions(SeriesOptions):
     """How values are put on the time grid."""
 
-    start: str | None = option(None, "the first time to use, such as 2010-01-31")
-    end: str | None = option(None, "the last time to use; nothing dated later is used")
-    as_of: str | None = option(None, "use only what was known at the end of this date")
+    HEADING = "Input: the time grid"
+
+    start: str | None = option(
+        None, "the first time to use, such as 2010-01-31", python_type="Time | None"
+    )
+    end: str | None = option(
+        None, "the last time to use; nothing dated later is used", python_type="Time | None"
+    )
+    as_of: str | None = option(
+        None, "use only what was known at the end of this date", python_type="Time | None"
+    )
     delays: tuple[str, ...] = option(
-        (), "by how many of their own steps candidates are published late: NAME=N, or a CSV file"
+        (),
+        "by how many of their own steps candidates are published late: NAME=N, or a CSV file",
+        python_type="Path | Sequence[str] | Mapping[str, int]",
     )
     step: str | None = option(
-        None, "the time step: PT15M, P1D, P7D, P1M, B or a number (default: the target's)"
+        None,
+        "the time step: PT15M, P1D, P7D, P1M, B or a number (default: the target's)",
+        python_type="str | int | None",
     )
     aggregate: Literal["mean", "sum", "last"] | None = option(
         None, "how to combine rows within a step (default: average finer data, refuse repeats)"
@@ -44,6 +58,8 @@ class GridOptions(SeriesOptions):
 class DateOptions:
     """How dates are written."""
 
+    HEADING = "Input: dates and missing values"
+
     day_first: bool | None = option(None, "01/02/2024 is 1 February (default: detected)")
     iso_weeks: bool | None = option(
         None, "week numbers follow ISO 8601, not the CDC's calendar (default: detected)"
@@ -54,12 +70,18 @@ class DateOptions:
     time_format: tuple[str, ...] = option(
         (), "how times are written, such as %d%b%y, or integer (default: detected)"
     )
-    na_values: tuple[str, ...] = option((), "codes that mean missing, such as -200")
+    na_values: tuple[str, ...] = option(
+        (),
+        "codes that mean missing, such as -200",
+        python_type="str | float | Sequence[str | float]",
+    )
 
 
 @dataclass(frozen=True)
 class ColumnOptions(DateOptions, GridOptions):
     """What a table's columns hold."""
+
+    HEADING = "Input: columns"
 
     time_col: tuple[str, ...] = option((), "the time column, or its parts (default: detected)")
     id_col: tuple[str, ...] = option((), "the columns that name a series (default: detected)")
@@ -78,13 +100,17 @@ class ColumnOptions(DateOptions, GridOptions):
 class FileOptions:
     """How files are opened."""
 
+    HEADING = "Input: files"
+
     sheet: tuple[str, ...] = option((), "the sheet to read in each workbook (default: the largest)")
     header_row: tuple[str, ...] = option(
-        (), "the header's line, as N or FILE=N, or 0 if there is none (default: detected)"
+        (),
+        "the header's line, as N or FILE=N, or 0 if there is none (default: detected)",
+        python_type="int | str | Sequence[str]",
     )
     encoding: str | None = option(None, "the text encoding, such as cp1251 (default: detected)")
 
 
 @dataclass(frozen=True)
 class ReadOptions(FileOptions, ColumnOptions):
-    """Input."""
+    """All the options that say what to read."""

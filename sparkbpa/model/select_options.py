@@ -16,7 +16,9 @@ TransformName = Literal["auto", "none", "log", "log1p", "signed-log1p", "sqrt"]
 
 @dataclass(frozen=True)
 class Budget:
-    """Threshold and error budget."""
+    """The score that makes a predictor stable, or the false selections to allow."""
+
+    HEADING = "Threshold and error budget"
 
     phi: float | None = option(None, "the score that makes a predictor stable")
     max_false: float | None = option(
@@ -40,7 +42,7 @@ class Budget:
 
 @dataclass(frozen=True)
 class Threshold(Budget):
-    """Threshold and error budget."""
+    """The options that decide the stable set once the fits are done, as in `rethreshold`."""
 
     confirm: bool | None = option(
         None,
@@ -52,6 +54,8 @@ class Threshold(Budget):
 @dataclass(frozen=True)
 class PlainOptions:
     """The options that a run uses just as they are given."""
+
+    HEADING = "Method"
 
     separate: bool = option(
         False, "treat each target as a run of its own, with shared scans and no cross lags"
@@ -70,7 +74,10 @@ class PlainOptions:
 
 @dataclass(frozen=True)
 class SelectOptions(PlainOptions, Threshold):
-    """Method."""
+    """All the options of a selection. The preset or the data settle those declared here.
+
+    Each of them therefore has a field of the same name in `Settings`.
+    """
 
     q: int | None = option(None, "predictors that each fit selects (default: up to 20)", least=1)
     lags: tuple[int, ...] = option((), "lags of the candidates, such as 0,1 (default: 0)", least=0)
@@ -97,6 +104,7 @@ class SelectOptions(PlainOptions, Threshold):
         None,
         "one of lasso, elastic-net, adaptive-lasso, group-lasso, or your own as module:name "
         "(default: lasso)",
+        python_type="str | Callable[..., Any] | BaseEstimator | None",
     )
     lambda_rule: Literal["shared", "per-fit"] | None = option(
         None, "one lambda from all rows, or each fit its own (default: per-fit)"
@@ -116,8 +124,11 @@ class SelectOptions(PlainOptions, Threshold):
         Whoever sets q, phi, a score, a selector or the paper preset has chosen a rule, and their
         results must not change under them unless they ask for confirmation.
         """
-        chosen = (self.q, self.phi, self.score, self.selector)
-        return bool(self.confirm) or (self.preset != "paper" and all(v is None for v in chosen))
+        if self.confirm:
+            return True
+        if self.preset == "paper":
+            return False
+        return all(value is None for value in (self.q, self.phi, self.score, self.selector))
 
 
 def check_budget(phi: float | None, max_false: float | None, share: float | None) -> None:
@@ -130,7 +141,10 @@ def check_budget(phi: float | None, max_false: float | None, share: float | None
 
 
 def check_positive(name: str, value: Any, most: float = math.inf) -> None:
-    real = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if value is not None and not (real and math.isfinite(value) and 0 < value <= most):
+    """Refuse a value of the flag `name` that is not a number in (0, most]. None is allowed."""
+    if value is None:
+        return
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and math.isfinite(value) and 0 < value <= most):
         limit = f" and at most {most}" if most < math.inf else ""
         raise InputError(f"{name} takes a number above 0{limit}, not {value!r}.")

@@ -40,7 +40,7 @@ class ThresholdDefaults(NamedTuple):
 
 
 # One event lies in up to half of the fits, so a score of 1/2 may rest on a single coincidence.
-# 0.52 is where Theorem 1 starts, at B = 50.
+# The lowest threshold for which Theorem 1 holds with 50 draws is 0.52.
 FOR_SELECT = ThresholdDefaults(budget=1, lowest_phi=0.52)
 # A nowcast loses more by a missed predictor than by a false one, which its refits discount.
 # Its fits prefer what the target's own past does not already tell, and may use a series that
@@ -65,7 +65,7 @@ class Settings(PlainOptions):
     lambda_rule: str
     score: str
     assumption: str
-    # The first release had neither of these, so its manifests lack them.
+    # A stored manifest may lack these two, and then its run used neither.
     confirm: bool = False
     extra_controls: bool = False
     # Each of these is None until the stage that chooses it, unless the user gave it.
@@ -79,16 +79,26 @@ class Settings(PlainOptions):
 
     @classmethod
     def of(cls, options: SelectOptions, n_targets: int, horizon: int = 0) -> Settings:
-        """The options, with the preset's values wherever the user gave none."""
-        open_values = {name: getattr(values, options.preset) for name, values in PRESETS.items()}
-        open_values["confirm"] = options.is_automatic
-        open_values["extra_controls"] = options.is_automatic
-        open_values["transform"] = "auto" if options.is_automatic else "none"
-        open_values["target_lags"] = 1 if n_targets > 1 else 0
+        """The options, with the preset's values wherever the user gave none.
+
+        Parameters
+        ----------
+        options : SelectOptions
+            What the user asked for.
+        n_targets : int
+            The number of targets that are modelled together.
+        horizon : int
+            The lag of the candidates if the user gave none.
+        """
+        defaults = {name: getattr(values, options.preset) for name, values in PRESETS.items()}
+        defaults["confirm"] = options.is_automatic
+        defaults["extra_controls"] = options.is_automatic
+        defaults["transform"] = "auto" if options.is_automatic else "none"
+        defaults["target_lags"] = 1 if n_targets > 1 else 0
         if options.preset == "paper" and not (options.q and options.has_budget):
-            open_values["phi"] = PAPER_PHI
+            defaults["phi"] = PAPER_PHI
         values = {item.name: getattr(options, item.name) for item in fields(options)}
-        values |= {name: value for name, value in open_values.items() if values[name] is None}
+        values |= {name: value for name, value in defaults.items() if values[name] is None}
         values["lags"] = tuple(sorted(set(options.lags))) or (horizon,)
         return cls(**values)
 

@@ -1,0 +1,57 @@
+"""The `sparkbpa` command and the Spark jobs.
+
+It takes flags and a TOML file, and hands their options to `sparkbpa.commands`. It gives printed
+text and an exit code. `catalog.py` lists the commands, and `actions.py` has what each one does.
+"""
+
+import sys
+from collections.abc import Sequence
+from concurrent.futures import CancelledError
+from typing import NoReturn
+
+from sparkbpa.cli.catalog import COMMANDS
+from sparkbpa.cli.config import read_config
+from sparkbpa.cli.parser import parse_flags
+from sparkbpa.errors import InputError
+from sparkbpa.report.progress import showing_progress
+from sparkbpa.spark.session import SessionFactory, job_session
+
+__all__ = ["COMMANDS", "job", "main", "read_config"]
+
+
+def main(
+    argv: Sequence[str] | None = None, spark: SessionFactory | None = None, as_job: bool = False
+) -> int:
+    """Run a command and return its exit code.
+
+    Parameters
+    ----------
+    argv : list of str, optional
+        The command's name and its flags. The default is the program's arguments.
+    spark : callable, optional
+        A function that gives the session on which to run.
+    as_job : bool
+        Run on the session that spark-submit set up, in place of `spark`.
+    """
+    try:
+        name, config, flags = parse_flags(argv)
+        if as_job:
+            spark = job_session()
+        configured = read_config(config, name, spark) if config else {}
+        with showing_progress():
+            print(COMMANDS[name].action(configured | flags, spark))
+    except InputError as error:
+        print(f"sparkbpa: {error}", file=sys.stderr)
+        return 2
+    except CancelledError as error:
+        print(f"sparkbpa: {error} Nothing was published.", file=sys.stderr)
+        return 1
+    except OSError as error:  # A full disk is one cause.
+        print(f"sparkbpa: {error}. Nothing was published.", file=sys.stderr)
+        return 1
+    return 0
+
+
+def job(name: str) -> NoReturn:
+    """Run the command `name` for a script in jobs/, always on Spark, and exit."""
+    raise SystemExit(main([name, *sys.argv[1:]], as_job=True))
