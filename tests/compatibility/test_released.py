@@ -1,8 +1,8 @@
-"""Programs written for a release, and the data that it stored, keep working."""
+"""The program written for release ff64ee7, and the data that it stored, keep working."""
 
+import copy
 import json
 import shutil
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -38,15 +38,40 @@ def test_the_program_uses_every_released_name_and_option():
     assert [key for key in unused if f"{key}=" not in source] == []
 
 
-def test_the_program_gives_the_released_results(tmp_path, monkeypatch):
-    """The nowcast's model has improved since, and one option restores the released one."""
-    monkeypatch.setitem(program.NOWCAST, "model", "plain")
-    monkeypatch.setattr(sparkbpa, "nowcast", partial(sparkbpa.nowcast, model="plain"))
-    outcome = program.run(tmp_path)
-    for key, released in RELEASED["outcome"].items():
-        if isinstance(released, dict) and released.get("rmse"):  # further baselines come last
-            del outcome[key]["rmse"][len(released["rmse"]) :]
-    assert_keeps(RELEASED["outcome"], outcome)
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("program")
+
+
+@pytest.fixture(scope="module")
+def outcome(folder):
+    """What the program gives, run just as it was written. It leaves its data in the folder."""
+    return program.run(folder)
+
+
+def test_the_program_gives_the_released_results_apart_from_the_improved_model(outcome):
+    promised = copy.deepcopy(RELEASED["outcome"])
+    now = copy.deepcopy(outcome)
+    for name in ("nowcast", "reused", "config", "flags"):
+        # The first RMSE is that of the default model. Baselines that were added since come last.
+        n_methods = len(promised[name]["rmse"])
+        promised[name]["rmse"] = promised[name]["rmse"][1:]
+        now[name]["rmse"] = now[name]["rmse"][1:n_methods]
+    assert_keeps(promised, now)
+
+
+def test_the_plain_model_restores_the_released_estimates(outcome, folder):
+    candidates = [folder / "long.csv", folder / "wide.csv"]
+    calls = {
+        "nowcast": program.READING | program.METHOD | program.NOWCAST,
+        "reused": program.READING | {"selection": folder / "a"},
+    }
+    for name, options in calls.items():
+        result = sparkbpa.nowcast(candidates, folder / "target.csv", model="plain", **options)
+        released = RELEASED["outcome"][name]
+        now = program.outcome(result)
+        now["rmse"] = now["rmse"][: len(released["rmse"])]
+        assert_keeps(released, now, name)
 
 
 def test_a_released_pack_opens_whole_and_can_be_extended(tmp_path):
