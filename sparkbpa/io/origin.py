@@ -9,6 +9,7 @@ from sparkbpa.errors import Notes
 from sparkbpa.io.sources.base import Source
 from sparkbpa.io.sources.memory import MemorySource
 from sparkbpa.io.sources.shared_grid import align
+from sparkbpa.io.time.align import Alignment, Observations
 from sparkbpa.model.grid import Grid
 from sparkbpa.model.panel import Panel
 from sparkbpa.model.read_options import GridOptions
@@ -26,61 +27,82 @@ class SourcesOnGrid:
     read_panel: Callable[[GridOptions], Panel]  # gives the Dataset's panel under other options
 
     def releases(self, names: Collection[str]) -> dict[str, Releases]:
-        found: dict[str, Releases] = {}
+        """Those of the named series that have vintages, or a finer step."""
+        releases: dict[str, Releases] = {}
+        wanted = set(names)
         for source in (*self.targets, *self.candidates):
-            wanted = {*names} - {*found}
+            is_target = source in self.targets
             if wanted and (source.has_vintages or is_finer(source, self.grid)):
-                found |= self._of(source.only(wanted), source.has_vintages, source in self.targets)
-            if source in self.targets:
-                names = {*names} - {*source.ids}
-        return found
+                releases |= self._releases_in(source.only(wanted), source.has_vintages, is_target)
+                wanted = wanted - set(releases)
+            if is_target:  # A candidate of the same name must not stand in for a target.
+                wanted = wanted - set(source.ids)
+        return releases
 
     def on_grid(self, grid: Grid) -> "SourcesOnGrid":
         return replace(self, grid=grid)
 
     def first_vintage(self) -> int:
-        sources = (*self.targets, *self.candidates)
-        return max((own for s in sources if (own := s.first_vintage) is not None), default=ALWAYS)
+        dates = [source.first_vintage for source in (*self.targets, *self.candidates)]
+        return max((date for date in dates if date is not None), default=ALWAYS)
 
     def panel_on(self, date: int) -> Panel | None:
         if not any(source.has_vintages for source in self.candidates):
             return None
         return self.read_panel(replace(self.options, as_of=str(np.datetime64(int(date), "us"))))
 
-    def _of(self, source: Source, has_vintages: bool, is_target: bool) -> dict[str, Releases]:
+    def _releases_in(
+        self, source: Source, has_vintages: bool, is_target: bool
+    ) -> dict[str, Releases]:
         assert isinstance(source, MemorySource)
-        own, edges = self._own_grid(source)
+        source_grid, edges = self._grid_of(source)
         options = replace(self.options, start=None) if is_target else self.options
-        alignment, cells = align(source, own, options, Notes()), source.cells
-        if not has_vintages:
-            rows = zip(*alignment.scatter(cells), strict=True)
-            finals = {name: Releases.final(values.astype(float), edges) for name, values in rows}
-            return {name: replace(own, aggregate=options.aggregate) for name, own in finals.items()}
-        cells = alignment.published_in_time(cells.only(alignment.inside[cells.columns]))
-        assert cells.published is not None
-        order, found = np.lexsort((cells.published, cells.rows)), {}
-        for own_cells in np.split(order, np.flatnonzero(np.diff(cells.rows[order])) + 1):
-            if len(own_cells):
-                positions = alignment.positions[cells.columns[own_cells]]
-                versions = positions, cells.values[own_cells], cells.published[own_cells]
-                found[cells.ids[cells.rows[own_cells[0]]]] = Releases(
-                    edges, *versions, options.aggregate
-                )
-        return found
+        alignment = align(source, source_grid, options, Notes())
+        if has_vintages:
+            return _vintages(source.cells, alignment, edges, options)
+        releases = {}
+        for name, values in zip(*alignment.scatter(source.cells), strict=True):
+            final = Releases.final(values.astype(float), edges)
+            releases[name] = replace(final, aggregate=options.aggregate)
+        return releases
 
-    def _own_grid(self, source: Source) -> tuple[Grid, np.ndarray]:
-        """The source's own steps within the run's grid, and the first of them in each run step."""
-        grid, times = self.grid, source.times
+    def _grid_of(self, source: Source) -> tuple[Grid, np.ndarray]:
+        """The source's own steps within the run's grid, and the first of them in each run step.
+
+        The second has the shape (run steps + 1,), and ends with the number of the source's steps.
+        """
+        grid = self.grid
+        times = source.times
         if not (is_finer(source, grid) and times.step):
             return grid, np.arange(grid.size + 1)
         utc = times.offset is not None and grid.utc
-        own = replace(Grid.around(int(times.on(utc)[times.known].min()), times.step), utc=utc)
+        earliest = int(times.on(utc)[times.known].min())
+        fine_grid = replace(Grid.around(earliest, times.step), utc=utc)
         margin = int(grid.step.length / times.step.length) + 2
-        first, last = own.locate(grid.times().wall[[0, -1]])
+        first, last = fine_grid.locate(grid.times().wall[[0, -1]])
         steps = np.arange(first - margin, last + margin)
-        periods = grid.locate(times.step.shift(own.label, steps), times.step)
+        periods = grid.locate(times.step.shift(fine_grid.label, steps), times.step)
         edges = np.searchsorted(periods, np.arange(grid.size + 1))
-        return own.window(steps[edges[0]], steps[edges[-1] - 1]), edges - edges[0]
+        return fine_grid.window(steps[edges[0]], steps[edges[-1] - 1]), edges - edges[0]
+
+
+def _vintages(
+    cells: Observations, alignment: Alignment, edges: np.ndarray, options: GridOptions
+) -> dict[str, Releases]:
+    """Every version of each series' values, in the order of publication."""
+    cells = alignment.published_in_time(cells.only(alignment.inside[cells.columns]))
+    assert cells.published is not None
+    order = np.lexsort((cells.published, cells.rows))
+    series_starts = np.flatnonzero(np.diff(cells.rows[order])) + 1
+    releases = {}
+    for indices in np.split(order, series_starts):
+        if len(indices):
+            name = cells.ids[cells.rows[indices[0]]]
+            positions = alignment.positions[cells.columns[indices]]
+            releases[name] = Releases(
+                edges, positions, cells.values[indices], cells.published[indices], options.aggregate
+            )
+    return releases
 
 
 def is_finer(source: Source, grid: Grid) -> bool:
@@ -89,7 +111,8 @@ def is_finer(source: Source, grid: Grid) -> bool:
 
 def has_begun_another_step(sources: Sequence[Source], grid: Grid, options: GridOptions) -> bool:
     """Whether finer data reach into the step after the grid's last, which they do not fill."""
-    for times in (source.times for source in sources if is_finer(source, grid)):
+    finer_times = [source.times for source in sources if is_finer(source, grid)]
+    for times in finer_times:
         used = times.until(options.end, "--end") & times.over_by(options.as_of, "--as-of")
         clock = times.on(grid.utc)[used & times.known]
         if len(clock) and grid.locate(clock.max(), times.step) == grid.size:

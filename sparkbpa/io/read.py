@@ -1,6 +1,6 @@
 """Stage 4: join the candidates, targets and controls by time into a Dataset."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -11,7 +11,7 @@ import pandas as pd
 
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.origin import SourcesOnGrid, has_begun_another_step
-from sparkbpa.io.sources.base import Source
+from sparkbpa.io.sources.base import SeriesByName, Source
 from sparkbpa.io.sources.checks import check_series
 from sparkbpa.io.sources.open import known_ids, open_sources, resolve_name
 from sparkbpa.io.sources.shared_grid import align, shared_grid, to_panel
@@ -24,8 +24,6 @@ from sparkbpa.model.read_options import GridOptions, ReadOptions
 from sparkbpa.spark.checked import CheckedPanel
 from sparkbpa.spark.panel import SparkPanel
 from sparkbpa.spark.session import SessionFactory, session_for
-
-SeriesByName = dict[str, np.ndarray]
 
 
 def read(
@@ -58,59 +56,94 @@ def read(
     all_targets
         Whether to take every series of the target's file if none is named.
     """
-    spark, notes = session_for(spark, candidates, target), Notes()
-    sources, own_files, options = open_sources(
+    spark = session_for(spark, candidates, target)
+    notes = Notes()
+    sources, target_sources, options = open_sources(
         options, spark, notes, candidates, target, all_targets
     )
-    if not (names := options.target_col):
+    target_ids = options.target_col
+    if not target_ids:
         raise InputError("Name the target with --target-col, or its file with --target.")
-    sources = [source.for_targets(names, [own.times for own in own_files]) for source in sources]
-    holders = [*own_files] or [source for source in sources if {*names} & {*source.ids}]
-    grid = shared_grid(sources, holders, options, notes)
-    found = _read_target_file(own_files, sources[0], grid, options, notes) if own_files else {}
-    panel = _checked(to_panel(sources, grid, options, notes), sources)
-    fetched, unwanted = _fetch_named(panel, sources, grid, options, found, notes)
-    targets = _columns(found | fetched, names, grid)
-    controls = _columns(found | fetched, options.controls, grid)
-    ahead += with_begun_step and has_begun_another_step(sources, grid, options)
-    steps = range(max(0, _first_observed(targets, grid) - history), grid.size + ahead)
+    target_times = [source.times for source in target_sources]
+    sources = [source.for_targets(target_ids, target_times) for source in sources]
+    grid = shared_grid(sources, _target_holders(sources, target_sources, options), options, notes)
+
+    named: SeriesByName = {}
+    if target_sources:
+        named = _read_target_file(target_sources, sources[0], grid, options, notes)
+    panel = _checked_panel(sources, grid, options, notes)
+    fetched, unwanted = _fetch_named(panel, sources, grid, options, named, notes)
+    targets = _columns(named | fetched, target_ids, grid)
+    controls = _columns(named | fetched, options.controls, grid)
+    controls = controls.drop(columns=list(targets), errors="ignore")
+
+    if with_begun_step and has_begun_another_step(sources, grid, options):
+        ahead += 1
+    first_step = max(0, _first_observed(targets, grid) - history)
+    steps = range(first_step, grid.size + ahead)
     _check_step(targets, grid, options, notes)
+
     panel = without(panel, unwanted)
-    if sources[0].is_cheap_to_scan:  # otherwise the selection's first scan looks for copies
-        checks = check_series(panel, {name: y.to_numpy() for name, y in targets.items()})
-        checks.report(notes, sources, options)
-        if checks.count == len(checks.copies.exact):
-            raise InputError(
-                "No series is left to choose from. Give --candidates beside the target."
-            )
-        unwanted |= {*checks.copies.exact}
-        panel = without(panel, checks.copies.exact)
+    if sources[0].is_cheap_to_scan:  # Otherwise the selection's first scan looks for copies.
+        copies = _check_candidates(panel, targets, sources, options, notes)
+        unwanted |= set(copies)
+        panel = without(panel, copies)
 
     def prepared(panel: Panel) -> Panel:
-        panel = panel.pipe(partial(_on_steps, steps[0], ahead))
+        panel = panel.pipe(partial(_on_steps, first_step, ahead))
         return _held(collect(panel), spark) if sources[0].in_memory else panel
 
-    def read_again(other: GridOptions) -> Panel:
-        return prepared(
-            without(_checked(to_panel(sources, grid, other, Notes()), sources), unwanted)
-        )
+    def read_again(other_options: GridOptions) -> Panel:
+        whole_panel = _checked_panel(sources, grid, other_options, Notes())
+        return prepared(without(whole_panel, unwanted))
 
     window = grid.window(steps[0], steps[-1])
     return Dataset(
         window,
         targets.reindex(steps).reset_index(drop=True),
-        controls.drop(columns=[*targets], errors="ignore").reindex(steps).reset_index(drop=True),
+        controls.reindex(steps).reset_index(drop=True),
         panel=prepared(panel),
         may_hold_copies=not sources[0].is_cheap_to_scan,
         left_out=notes.left_out,
         warnings=tuple(notes.warnings),
-        sources=(*_summaries(sources, "candidates", grid), *_summaries(own_files, "target", grid)),
-        origin=SourcesOnGrid(own_files, sources, window, options, read_again),
+        sources=(
+            *_summaries(sources, "candidates", grid),
+            *_summaries(target_sources, "target", grid),
+        ),
+        origin=SourcesOnGrid(target_sources, sources, window, options, read_again),
     )
 
 
-def _checked(panel: Panel, sources: Sequence[Source]) -> Panel:
+def _target_holders(
+    sources: Sequence[Source], target_sources: Sequence[Source], options: GridOptions
+) -> Sequence[Source]:
+    """The targets' own sources, or else those of the candidates that are known to hold a target."""
+    if target_sources:
+        return target_sources
+    return [source for source in sources if set(options.target_col) & set(source.ids)]
+
+
+def _checked_panel(
+    sources: Sequence[Source], grid: Grid, options: GridOptions, notes: Notes
+) -> Panel:
+    """The sources on the grid. On Spark, each scan is checked for series that have gone missing."""
+    panel = to_panel(sources, grid, options, notes)
     return CheckedPanel(panel, sources[0].n_series) if isinstance(panel, SparkPanel) else panel
+
+
+def _check_candidates(
+    panel: Panel,
+    targets: pd.DataFrame,
+    sources: Sequence[Source],
+    options: GridOptions,
+    notes: Notes,
+) -> Collection[str]:
+    """Note any signs of a misreading, and return the ids of the exact copies of a target."""
+    checks = check_series(panel, {name: values.to_numpy() for name, values in targets.items()})
+    checks.report(notes, sources, options)
+    if checks.count == len(checks.copies.exact):
+        raise InputError("No series is left to choose from. Give --candidates beside the target.")
+    return checks.copies.exact
 
 
 def _held(batches: list[SeriesBatch], spark: SessionFactory | None) -> Panel:
@@ -122,17 +155,21 @@ def _held(batches: list[SeriesBatch], spark: SessionFactory | None) -> Panel:
 
 
 def _read_target_file(
-    own: Sequence[Source], candidates: Source, grid: Grid, options: GridOptions, notes: Notes
+    target_sources: Sequence[Source],
+    candidates: Source,
+    grid: Grid,
+    options: GridOptions,
+    notes: Notes,
 ) -> SeriesByName:
     """The series of the target's own file, which are checked before any heavy work."""
-    panel = to_panel(own, grid, replace(options, start=None), notes)
-    found = dict(zip(*collect(panel)[0], strict=True))
-    targets = _columns(found, options.target_col, grid)
+    panel = to_panel(target_sources, grid, replace(options, start=None), notes)
+    series = dict(zip(*collect(panel)[0], strict=True))
+    targets = _columns(series, options.target_col, grid)
     if not targets.count().all():
         bounds = " within --start and --end" if options.start or options.end else ""
         raise InputError(
             f"The target has no value at any of the candidates' times{bounds}: its file runs from "
-            f"{own[0].times.span()}, and they from {candidates.times.span()}. "
+            f"{target_sources[0].times.span()}, and they from {candidates.times.span()}. "
             "Use data that overlap in time."
         )
     _first_observed(targets, grid)
@@ -142,7 +179,7 @@ def _read_target_file(
             "the target's end. If their step is shorter, pack them with `sparkbpa pack --step`."
         )
     check_series(panel).report(notes, (), options)
-    return found
+    return series
 
 
 def _fetch_named(
@@ -150,31 +187,39 @@ def _fetch_named(
     sources: Sequence[Source],
     grid: Grid,
     options: GridOptions,
-    have: SeriesByName,
+    from_target_file: SeriesByName,
     notes: Notes,
 ) -> tuple[SeriesByName, set[str]]:
     """The targets and controls that are among the candidates, and all ids that must not compete."""
-    asked = dict.fromkeys(options.controls, "--controls")
-    asked |= dict.fromkeys(options.target_col, "--target-col")
-    asked = {name: flag for name, flag in asked.items() if not match(name, have)}
-    excluded = [name for name in options.exclude if not match(name, [*have, *notes.left_out])]
+    flags = dict.fromkeys(options.controls, "--controls")
+    flags |= dict.fromkeys(options.target_col, "--target-col")
+    flags = {name: flag for name, flag in flags.items() if not match(name, from_target_file)}
+    settled = [*from_target_file, *notes.left_out]
+    excluded = [name for name in options.exclude if not match(name, settled)]
     delayed = by_name(options.delays)
-    if late := matching(delayed, options.target_col):
-        raise InputError(f"--delays names the target {late[0]!r}. Give its delay with --delay.")
-    sought, others = [*asked, *excluded, *delayed], known_ids(sources)
-    found = sources[0].fetch(sought, align(sources[0], grid, options, notes), panel)
-    known = [*found, *compress(others, ~among(others, sought))]
-    wanted = [resolve_name(flag, name, known, notes) for name, flag in asked.items()]
+    delayed_targets = matching(delayed, options.target_col)
+    if delayed_targets:
+        raise InputError(
+            f"--delays names the target {delayed_targets[0]!r}. Give its delay with --delay."
+        )
+
+    sought = [*flags, *excluded, *delayed]
+    fetched = sources[0].fetch(sought, align(sources[0], grid, options, notes), panel)
+    listed_ids = known_ids(sources)
+    known = [*fetched, *compress(listed_ids, ~among(listed_ids, sought))]
+    wanted = [resolve_name(flag, name, known, notes) for name, flag in flags.items()]
     for name in delayed:
-        resolve_name("--delays", name, [*known, *have, *notes.left_out], notes)
-    dropped = {resolve_name("--exclude", name, known, notes) for name in excluded} - {*wanted}
+        resolve_name("--delays", name, [*known, *from_target_file, *notes.left_out], notes)
+    dropped = {resolve_name("--exclude", name, known, notes) for name in excluded} - set(wanted)
+
+    namesakes = from_target_file.keys() & known
     notes.left_out |= dict.fromkeys(dropped, "excluded")
-    notes.left_out |= dict.fromkeys(have.keys() & known, "taken from the target's file instead")
-    return {name: found[name] for name in wanted}, {*have, *wanted, *dropped}
+    notes.left_out |= dict.fromkeys(namesakes, "taken from the target's file instead")
+    return {name: fetched[name] for name in wanted}, {*from_target_file, *wanted, *dropped}
 
 
-def _columns(found: SeriesByName, names: Sequence[str], grid: Grid) -> pd.DataFrame:
-    columns = {name: found[name] for name in matching(names, found)}
+def _columns(series: SeriesByName, names: Sequence[str], grid: Grid) -> pd.DataFrame:
+    columns = {name: series[name] for name in matching(names, series)}
     return pd.DataFrame(columns, index=range(grid.size), dtype=float)
 
 
@@ -194,12 +239,14 @@ def _check_step(targets: pd.DataFrame, grid: Grid, options: GridOptions, notes: 
     """A target with no two values in a row has no lags or changes to learn from."""
     times = grid.times()
     for name, values in targets.items():
-        own = infer_step(times.wall[values.notna()], times.dated) if values.count() > 3 else None
-        if own and own.length > grid.step.length:
-            message = f"{name!r} has values only at steps of {own}, and the run has {grid.step}."
+        if values.count() <= 3:
+            continue
+        step = infer_step(times.wall[values.notna()], times.dated)
+        if step and step.length > grid.step.length:
+            message = f"{name!r} has values only at steps of {step}, and the run has {grid.step}."
             if not options.step and len(targets.columns) == 1:
-                raise InputError(f"{message} Give --step {own}.")
-            notes.warn(f"{message} Its own past is of no use unless you give --step {own}.")
+                raise InputError(f"{message} Give --step {step}.")
+            notes.warn(f"{message} Its own past is of no use unless you give --step {step}.")
 
 
 def _on_steps(first: int, ahead: int, batches: Iterable[SeriesBatch]) -> Iterator[SeriesBatch]:
@@ -213,9 +260,14 @@ def _on_steps(first: int, ahead: int, batches: Iterable[SeriesBatch]) -> Iterato
 
 def _summaries(sources: Sequence[Source], role: str, grid: Grid) -> Iterator[dict[str, Any]]:
     # A label does not show where its step opens, or in which zone. `Result.features` needs both.
-    period = {key: getattr(grid, key) for key in ("origin", "label", "utc", "offset")}
+    period = grid.placement()
     for source in sources:
-        step = source.times.step and str(source.times.step)
-        facts = {"role": role, "path": source.name, "layout": source.layout}
-        span = {**source.times.ends(), "step": step}
-        yield facts | {"n_series": source.n_series, **span, "grid": period}
+        yield {
+            "role": role,
+            "path": source.name,
+            "layout": source.layout,
+            "n_series": source.n_series,
+            **source.times.ends(),
+            "step": str(source.times.step) if source.times.step else None,
+            "grid": period,
+        }

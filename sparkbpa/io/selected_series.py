@@ -11,7 +11,7 @@ import pandas as pd
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.formats.open import needs_spark, open_tables
 from sparkbpa.io.formats.table import Table
-from sparkbpa.io.sources.base import Source
+from sparkbpa.io.sources.base import SeriesByName, Source
 from sparkbpa.io.sources.open import as_paths, open_candidates, open_target
 from sparkbpa.io.sources.shared_grid import shared_grid, to_panel
 from sparkbpa.io.time.dates import INTEGER
@@ -21,8 +21,6 @@ from sparkbpa.model.panel import collect
 from sparkbpa.model.read_options import ReadOptions
 from sparkbpa.model.records import RunRecord
 from sparkbpa.spark.session import SessionFactory, session, session_for
-
-SeriesByName = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True)

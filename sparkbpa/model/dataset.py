@@ -99,29 +99,32 @@ class Dataset(TargetData):
         for name, values in self.targets.items():
             first = max(0, int(values.notna().argmax()) - history)
             grid = self.grid.window(first, self.grid.size - 1)
-            targets, controls = (
-                table[first:].reset_index(drop=True)
-                for table in (self.targets[[name]], self.controls)
+            part = replace(
+                self,
+                grid=grid,
+                targets=self.targets[[name]][first:].reset_index(drop=True),
+                controls=self.controls[first:].reset_index(drop=True),
+                origin=self.origin.on_grid(grid) if self.origin else None,
+                skipped=first,
             )
-            origin = self.origin and self.origin.on_grid(grid)
-            own = replace(self, grid=grid, targets=targets, controls=controls, origin=origin)
-            parts.append(replace(own, skipped=first))
+            parts.append(part)
         return parts
 
     def releases(
         self, names: Collection[str], fetched: Mapping[str, np.ndarray] | None = None
     ) -> dict[str, Releases]:
         """The named targets and controls in all the detail known, and any `fetched` candidates."""
-        asked = {*names} - {*self.targets} if self.distrusts_targets else {*names}
-        found = self.origin.releases(asked) if self.origin else {}
-        plain = {name: values[self.skipped :] for name, values in (fetched or {}).items()}
-        plain |= {
-            name: own.to_numpy(float) for name, own in {**self.targets, **self.controls}.items()
-        }
-        return {name: Releases.final(plain[name]) for name in names if name in plain} | found
+        asked = set(names)
+        if self.distrusts_targets:
+            asked -= set(self.targets)
+        detailed = self.origin.releases(asked) if self.origin else {}
+        on_grid = {name: values[self.skipped :] for name, values in (fetched or {}).items()}
+        for table in (self.targets, self.controls):
+            on_grid |= {name: column.to_numpy(float) for name, column in table.items()}
+        final = {name: Releases.final(on_grid[name]) for name in names if name in on_grid}
+        return final | detailed
 
     def known_on(self, date: int, targets: pd.DataFrame) -> "Dataset":
         """The candidates as they were published by a date, beside the targets of that date."""
-        return replace(
-            self, targets=targets, panel=(self.origin and self.origin.panel_on(date)) or self.panel
-        )
+        panel = self.origin.panel_on(date) if self.origin else None
+        return replace(self, targets=targets, panel=self.panel if panel is None else panel)

@@ -16,6 +16,7 @@ SECOND = 1_000_000
 HOUR = 3600 * SECOND
 DAY = 24 * HOUR
 WEEK = 7 * DAY
+WEEKEND = (0, 6)  # as `weekday` numbers them
 MEAN_YEAR = 365.25 * DAY
 MAX_STEPS = 5_000_000
 NO_TIME = np.iinfo(np.int64).min  # NumPy's NaT
@@ -39,11 +40,16 @@ class Step:
             return cls("weekday")
         if re.fullmatch(r"[1-9]\d{0,17}", text):
             return cls("integer", int(text))
-        if found := re.fullmatch(r"P([1-9]\d?)([MY])", text):
-            return cls("month", int(found[1]) * (12 if found[2] == "Y" else 1))
-        if found := re.fullmatch(r"(PT?)(\d{1,5}(?:\.\d+)?)([WDHMS])", text):
-            unit = (_CLOCK_UNITS | {"P%sW": WEEK}).get(f"{found[1]}%s{found[3]}", 0)
-            if size := round(float(found[2]) * unit):
+        calendar = re.fullmatch(r"P([1-9]\d?)([MY])", text)
+        if calendar:
+            number, letter = calendar.groups()
+            return cls("month", int(number) * (12 if letter == "Y" else 1))
+        duration = re.fullmatch(r"(PT?)(\d{1,5}(?:\.\d+)?)([WDHMS])", text)
+        if duration:
+            prefix, number, letter = duration.groups()
+            unit = (_CLOCK_UNITS | {"P%sW": WEEK}).get(f"{prefix}%s{letter}", 0)
+            size = round(float(number) * unit)
+            if size:
                 return cls("clock", size)
         raise InputError(
             f"--step takes a duration such as PT15M, PT1H, P1D, P7D, P1M or P1Y, B for business "
@@ -54,8 +60,10 @@ class Step:
         if self.unit == "month":
             return f"P{self.size}M" if self.size % 12 else f"P{self.size // 12}Y"
         if self.unit == "clock":
-            whole = (f % (self.size // n) for f, n in _CLOCK_UNITS.items() if self.size % n == 0)
-            return next(whole, f"PT{self.size / SECOND:f}".rstrip("0") + "S")
+            for template, unit in _CLOCK_UNITS.items():
+                if self.size % unit == 0:
+                    return template % (self.size // unit)
+            return f"PT{self.size / SECOND:f}".rstrip("0") + "S"
         return "B" if self.unit == "weekday" else str(self.size)
 
     @property
@@ -88,16 +96,21 @@ class Step:
             last_day = _month_start(ticks + 1) - DAY
             if self.ticks(time + DAY) > self.ticks(time):
                 return last_day
-            return np.minimum(_month_start(ticks) + time - _month_start(self.ticks(time)), last_day)
+            into_month = time - _month_start(self.ticks(time))
+            return np.minimum(_month_start(ticks) + into_month, last_day)
         return ticks
 
     def last_moments(self, times: np.ndarray) -> np.ndarray:
         """When the step that each time names ends, by the rule of `Grid.around`."""
         if self.unit == "month":
             first = self.ticks(times)
-            return _month_start(first - first % self.size * (12 % self.size == 0) + self.size) - 1
-        if self.unit == "integer" or self.length % DAY:
-            return times + (self.size - 1) * (self.unit == "clock")
+            if 12 % self.size == 0:  # These are calendar quarters and years.
+                first = first - first % self.size
+            return _month_start(first + self.size) - 1
+        if self.unit == "integer":
+            return times.copy()
+        if self.length % DAY:
+            return times + (self.size - 1)
         return times // DAY * DAY + np.where(self.closes_on(times), DAY, int(self.length)) - 1
 
     def closes_on(self, labels: Any) -> Any:
@@ -132,15 +145,18 @@ def infer_step(times: np.ndarray, dated: bool) -> Step | None:
         size = _common_gap(times)
         return Step("clock" if dated else "integer", size) if size else None
     days = times // DAY
-    gaps, months = np.diff(days), Step("month").ticks(times)
+    gaps = np.diff(days)
+    months = Step("month").ticks(times)
     in_weeks = len(times) > 3 and not (gaps % 7).any()
     if gaps.min() >= 26 and np.diff(months).all() and not in_weeks:
         return Step("month", _common_gap(months) or 1)
     if np.median(gaps) == 7 and np.diff(midweek(times)).all():  # holidays may move a date
         return WEEKLY
     size = _common_gap(days)
-    if size == 1 and days[-1] - days[0] >= 7 and (weekday(times) % 6).all():
-        return Step("weekday")
+    if size == 1 and days[-1] - days[0] >= 7:
+        has_weekend = np.isin(weekday(times), WEEKEND).any()
+        if not has_weekend:
+            return Step("weekday")
     return Step("clock", size * DAY) if size else None
 
 
@@ -148,7 +164,9 @@ def _common_gap(ticks: np.ndarray) -> int | None:
     """The shortest gap, if it divides the rest and is too common to be a typing error."""
     gaps = np.diff(ticks)
     least = gaps.min()
-    return int(least) if not (gaps % least).any() and np.mean(gaps == least) >= 0.1 else None
+    if (gaps % least).any() or np.mean(gaps == least) < 0.1:
+        return None
+    return int(least)
 
 
 @dataclass(frozen=True)
@@ -208,11 +226,13 @@ class Times:
                 first = last = int(text)
             elif not re.match(r"\d{4}($|[-/Q]|\d{4}($|T))", text):
                 raise ValueError(text)
-            elif (instant := pd.Timestamp(text)).tz:
-                first, last, utc = instant.value // 1000, instant.value // 1000, True
+            elif pd.Timestamp(text).tz:
+                first = last = pd.Timestamp(text).value // 1000
+                utc = True
             else:
                 period = pd.Period(text)
-                first, last = period.start_time.value // 1000, period.end_time.value // 1000
+                first = period.start_time.value // 1000
+                last = period.end_time.value // 1000
         except (ValueError, OverflowError):
             form = "an ISO date such as 2015-01-31" if self.dated else "a whole number"
             raise InputError(f"{flag} takes {form}; {text!r} is not a time here.") from None
@@ -226,8 +246,10 @@ class Times:
         if self.offset is not None and np.ptp(self.offset[self.known]) == 0:
             offset = timedelta(microseconds=int(self.offset[self.known][0]))
             stamp = stamp.tz_localize(timezone(offset))
-        within_day = time % DAY or (self.step is not None and self.step.length < DAY)
-        return stamp.isoformat() if within_day else stamp.date().isoformat()
+        steps_within_days = self.step is not None and self.step.length < DAY
+        if time % DAY or steps_within_days:
+            return stamp.isoformat()
+        return stamp.date().isoformat()
 
     def ends(self) -> dict[str, Any]:
         known = self.wall[self.known]
@@ -274,8 +296,14 @@ class Grid:
         return (self.step.ticks(times) - self.origin) // self.step.size
 
     def window(self, first: int, last: int) -> Grid:
-        origin, label = self.origin + first * self.step.size, self.step.shift(self.label, first)
+        """The grid from period `first` to period `last`, both included."""
+        origin = self.origin + first * self.step.size
+        label = self.step.shift(self.label, first)
         return replace(self, origin=int(origin), label=int(label), size=int(last - first + 1))
+
+    def placement(self) -> dict[str, Any]:
+        """Where period 0 lies, as JSON. `Grid(step, **placement)` gives that period back."""
+        return {"origin": self.origin, "label": self.label, "utc": self.utc, "offset": self.offset}
 
     def times(self) -> Times:
         labels = self.step.shift(self.label, np.arange(self.size))

@@ -20,22 +20,27 @@ def match(name: str, known: Collection[str]) -> str | None:
     if name in known:
         return name
     known = list(known)
-    alike = {known[at] for at in np.flatnonzero(among(known, [name]))}
+    alike = set(compress(known, among(known, [name])))
     return alike.pop() if len(alike) == 1 else None
 
 
 def matching(asked: Iterable[str], known: Collection[str]) -> tuple[str, ...]:
     """Those of the names asked for that are known, as they are spelt there."""
-    asked, known = [*asked], {*known}
-    close = [*compress(known, among(known, [name for name in asked if name not in known]))]
-    found = (name if name in known else match(name, close) for name in asked)
-    return tuple(dict.fromkeys(name for name in found if name is not None))
+    asked = list(asked)
+    known = set(known)
+    inexact = [name for name in asked if name not in known]
+    # Folding is slow, so the known names are searched once for all of the inexact ones.
+    alike = list(compress(known, among(known, inexact)))
+    matches = (name if name in known else match(name, alike) for name in asked)
+    return tuple(dict.fromkeys(name for name in matches if name is not None))
 
 
 def among(names: Iterable[str], sought: Iterable[str]) -> np.ndarray:
     """A mask of the names that fold like one of those sought."""
     folded = set(map(fold, sought))
-    return np.fromiter((bool(folded) and fold(name) in folded for name in names), bool)
+    if not folded:
+        return np.fromiter((False for _ in names), bool)
+    return np.fromiter((fold(name) in folded for name in names), bool)
 
 
 def suggest(word: str, known: Iterable[str]) -> str:
@@ -47,7 +52,9 @@ def suggest(word: str, known: Iterable[str]) -> str:
 
 def unknown(flag: str, name: str, known: Sequence[str]) -> InputError:
     """The error for an option that names something which the data do not have."""
-    hint = suggest(name, known[:10_000]) or f" Choose among {listing(known, 12)}."
+    hint = suggest(name, known[:10_000])
+    if not hint:
+        hint = f" Choose among {listing(known, 12)}."
     return InputError(f"{flag} names {name!r}, which is not in the data.{hint}")
 
 

@@ -6,7 +6,7 @@ files. New files are written out of sight, and take effect when the index is rep
 
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from itertools import groupby
@@ -25,10 +25,12 @@ from sparkbpa.io.sources.open import open_sources
 from sparkbpa.io.sources.shared_grid import align, shared_grid, to_panel
 from sparkbpa.model.grid import MAX_STEPS, Grid, Step
 from sparkbpa.model.names import listing
-from sparkbpa.model.panel import collect
+from sparkbpa.model.panel import Panel, SeriesBatch, collect
 from sparkbpa.model.read_options import ReadOptions
 from sparkbpa.spark.panel import SparkPanel
 from sparkbpa.spark.session import SessionFactory, session_for
+
+Bucket = tuple[int, Iterable[SeriesBatch]]  # its number, and its series
 
 _STAGING = re.compile(r"_pack-[0-9a-f]{12}")
 _INHERITED = ("step", "absent", "aggregate")
@@ -42,20 +44,36 @@ def pack(
     *,
     candidates: Any = None,
 ) -> dict[str, Any]:
-    """Pack the candidates into the folder `output`. Returns its index, with any warnings.
+    """Pack the candidates into a folder. Returns its index, with any warnings.
 
-    With `append`, the new values join those already there, and replace them where both exist.
+    Parameters
+    ----------
+    options
+        What to read, and how.
+    output
+        The folder, which must be new, empty or an earlier pack.
+    spark
+        Gives the session that is to do the work. It is called only once Spark is needed.
+    append
+        Whether the new values join those already there. They replace them where both exist.
+    candidates
+        Paths or a data frame that take the place of the paths in `options`.
     """
     notes = Notes(left_out=dict.fromkeys(options.exclude, "excluded"))
     spark = session_for(spark, candidates)
     system, folder = _output_folder(os.fspath(output), spark)
-    old = read_index(system, folder) if append else None
-    if append and not old and any(map(PART.fullmatch, _names(system, folder))):
+    old_index = read_index(system, folder) if append else None
+    if append and not old_index and any(map(PART.fullmatch, _names(system, folder))):
         raise InputError(f"{output} has lost its index. Pack all the data again, without --append.")
-    options = _inherit(options, old) if old else options
+    if old_index:
+        options = _inherit(options, old_index)
     sources, targets, options = open_sources(options, spark, notes, candidates)
-    fresh = shared_grid(sources, targets, options, notes, like=stored_grid(old) if old else None)
-    writer = Writer(system, folder, fresh, old, options, _storage(sources, fresh, old))
+    new_grid = shared_grid(
+        sources, targets, options, notes, like=stored_grid(old_index) if old_index else None
+    )
+    writer = Writer(
+        system, folder, new_grid, old_index, options, _storage(sources, new_grid, old_index)
+    )
     _check_fit(writer, sources)
     try:
         system.create_dir(writer.staging)
@@ -81,17 +99,19 @@ def _output_folder(output: str, spark: SessionFactory | None) -> Place:
     if system.get_file_info(folder).is_file:
         raise InputError(f"{output} is a file. Give --output a new or empty folder.")
     names = _names(system, folder)
-    if others := [name for name in names if not PART.fullmatch(name) and name[0] not in "._"]:
+    others = [name for name in names if not PART.fullmatch(name) and name[0] not in "._"]
+    if others:
         raise InputError(f"{output} holds {listing(others)}. Give --output a new or empty folder.")
     return system, folder.rstrip("/")
 
 
 def _remove_unlisted(writer: Writer) -> None:
     """Delete what packs wrote and the index does not name. With no index, only this pack's own."""
-    system, folder = writer.system, writer.folder
+    system = writer.system
+    folder = writer.folder
 
     def is_stale(name: str) -> bool:
-        return name not in index["files"] if index else name.startswith(writer.run)
+        return name not in index["files"] if index else name.startswith(writer.prefix)
 
     with suppress(OSError):
         index = read_index(system, folder)
@@ -106,7 +126,8 @@ def _inherit(options: ReadOptions, old: dict[str, Any]) -> ReadOptions:
     """New steps are read by the same rules as the history."""
     if old["format_version"] > PACK_VERSION:
         raise InputError("A newer sparkbpa packed this folder. Upgrade, or pack without --append.")
-    options = replace(options, step=options.step and str(Step.parse(options.step)))
+    if options.step:
+        options = replace(options, step=str(Step.parse(options.step)))
     for name in _INHERITED:
         if old[name] and getattr(options, name) not in (None, old[name]):
             raise InputError(f"The folder was packed with --{name} {old[name]}. Drop the option.")
@@ -115,22 +136,25 @@ def _inherit(options: ReadOptions, old: dict[str, Any]) -> ReadOptions:
 
 def _storage(sources: Sequence[Source], grid: Grid, old: dict[str, Any] | None) -> dict[str, Any]:
     """What every file, and every later append, must keep to."""
-    narrow = all(source.is_float32 for source in sources)
+    is_float32 = all(source.is_float32 for source in sources)
     steps = [source.times.step for source in sources if source.times.known.sum() > 1]
     finer = any(step is None or step.length < grid.step.length for step in steps)
     if old:
-        narrow, finer = narrow and old["type"] == "float32", finer or old["from_finer_data"]
-    return {"type": "float32" if narrow else "float64", "from_finer_data": finer}
+        is_float32 = is_float32 and old["type"] == "float32"
+        finer = finer or old["from_finer_data"]
+    return {"type": "float32" if is_float32 else "float64", "from_finer_data": finer}
 
 
 def _check_fit(writer: Writer, sources: Sequence[Source]) -> None:
-    fresh, before = writer.fresh, writer.before
+    fresh = writer.fresh
+    before = writer.before
     if writer.grid.size > min(MAX_STEPS, 2 * (fresh.size + before.size)):
         raise InputError(
             f"The new data, {fresh.times().span()}, lie far from the packed "
             f"{before.times().span()}. Check their times, or pack without --append."
         )
-    if writer.storage["from_finer_data"] and all(s.times.known.sum() == 1 for s in sources):
+    has_one_time = all(source.times.known.sum() == 1 for source in sources)
+    if writer.storage["from_finer_data"] and has_one_time:
         raise InputError(
             f"The folder aggregates finer data to {fresh.step}, and the new data have one time. "
             "Append all the rows of a step at once."
@@ -147,9 +171,33 @@ def _write(writer: Writer, sources: Sequence[Source], notes: Notes) -> list[Writ
         (batch,) = collect(to_panel(sources, writer.fresh, writer.options, notes))
         buckets, count = in_buckets(batch, count)
     if isinstance(buckets, SparkPanel) and isinstance(writer.system, fs.PyFileSystem):
-        batches = buckets.pipe(lambda pairs: ((k, b) for k, own in pairs for b in own))
-        arriving = groupby(batches.stream_by_key(count), key=lambda pair: pair[0])
-        done = {k: writer.write(k, (batch for _, batch in own)) for k, own in arriving}
+        written = _write_on_driver(writer, buckets, count)
     else:
-        done = dict(collect(buckets.pipe(lambda own: ((k, writer.write(k, b)) for k, b in own))))
-    return [done.get(k) or writer.write(k, []) for k in range(count)]
+        written = _write_in_tasks(writer, buckets)
+    for bucket in range(count):
+        if bucket not in written:  # A bucket with no new series still needs its file.
+            written[bucket] = writer.write(bucket, [])
+    return [written[bucket] for bucket in range(count)]
+
+
+def _write_in_tasks(writer: Writer, buckets: Panel) -> dict[int, Written]:
+    def write_each(pairs: Iterable[Bucket]) -> Iterator[tuple[int, Written]]:
+        for bucket, batches in pairs:
+            yield bucket, writer.write(bucket, batches)
+
+    return dict(collect(buckets.pipe(write_each)))
+
+
+def _write_on_driver(writer: Writer, buckets: SparkPanel, count: int) -> dict[int, Written]:
+    """Stream the buckets to the driver, for a file system that only it can reach."""
+
+    def keyed_batches(pairs: Iterable[Bucket]) -> Iterator[tuple[int, SeriesBatch]]:
+        for bucket, batches in pairs:
+            for batch in batches:
+                yield bucket, batch
+
+    arriving = buckets.pipe(keyed_batches).stream_by_key(count)
+    written = {}
+    for bucket, pairs in groupby(arriving, key=lambda pair: pair[0]):
+        written[bucket] = writer.write(bucket, (batch for _, batch in pairs))
+    return written

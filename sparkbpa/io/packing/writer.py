@@ -31,9 +31,9 @@ class Written(NamedTuple):
     checks: SeriesChecks
 
 
-def _at_least_one(batches: Iterable[SeriesBatch], grid: Grid, kind: str) -> Iterator[SeriesBatch]:
+def _at_least_one(batches: Iterable[SeriesBatch], grid: Grid, dtype: str) -> Iterator[SeriesBatch]:
     batches = iter(batches)
-    yield next(batches, SeriesBatch(np.empty(0, object), np.empty((0, grid.size), kind)))
+    yield next(batches, SeriesBatch(np.empty(0, object), np.empty((0, grid.size), dtype)))
     yield from batches
 
 
@@ -48,6 +48,17 @@ def _parquet_writer(sink: pa.NativeFile, schema: pa.Schema, sparse: bool) -> pq.
     )
 
 
+def _start_of(grid: Grid) -> pa.Scalar:
+    """The grid's first time as it is stored: an integer, a date, or a timestamp with any zone."""
+    if grid.step.unit == "integer":
+        return pa.scalar(grid.label)
+    zone = None
+    if grid.offset is not None:
+        zone = grid.times().show(grid.label)[-len("+00:00") :]
+    start = pa.scalar(grid.label - (grid.offset or 0), pa.timestamp("us", zone))
+    return start if grid.step.length < DAY else start.cast(pa.date32())
+
+
 @dataclass(frozen=True)
 class Writer:
     """One pack or append. It writes a file for each bucket out of sight, then publishes them."""
@@ -58,15 +69,15 @@ class Writer:
     old: dict[str, Any] | None  # the index of the pack that is being extended
     options: GridOptions
     storage: dict[str, Any]
-    run: str = field(default_factory=lambda: f"pack-{uuid.uuid4().hex[:12]}")
+    prefix: str = field(default_factory=lambda: f"pack-{uuid.uuid4().hex[:12]}")  # of its files
 
     @property
-    def kind(self) -> str:
+    def dtype(self) -> str:
         return self.storage["type"]
 
     @property
     def staging(self) -> str:
-        return f"{self.folder}/_{self.run}"
+        return f"{self.folder}/_{self.prefix}"
 
     @property
     def before(self) -> Grid:
@@ -82,17 +93,22 @@ class Writer:
     def write(self, bucket: int, batches: Iterable[SeriesBatch]) -> Written:
         """One file, with a row group for each batch. Each attempt writes under its own name."""
         path = f"{self.staging}/{bucket:05}-{uuid.uuid4().hex}"
-        batches, checks = _at_least_one(batches, self.fresh, self.kind), []
+        batches = _at_least_one(batches, self.fresh, self.dtype)
+        if self.old:
+            batches = self._extend(bucket, batches)
+        checks = []
         self.system.create_dir(self.staging)
         with self.system.open_output_stream(path) as sink:
             with ExitStack() as stack:
                 file: pq.ParquetWriter | None = None
-                for batch in self._extend(bucket, batches) if self.old else batches:
+                for batch in batches:
                     batch = batch.only(~among(batch.ids, self.options.exclude))
-                    checks.append(own := SeriesChecks.of(batch, {}))
+                    counts = SeriesChecks.of(batch, {})
+                    checks.append(counts)
                     table = self._table(batch)
-                    sparse = 2 * (own.zeros + own.missing) > own.cells
-                    file = file or stack.enter_context(_parquet_writer(sink, table.schema, sparse))
+                    if file is None:  # The first batch decides how the file is compressed.
+                        sparse = 2 * (counts.zeros + counts.missing) > counts.cells
+                        file = stack.enter_context(_parquet_writer(sink, table.schema, sparse))
                     file.write_table(table)
             return Written(path, sink.tell(), SeriesChecks.merge(checks))
 
@@ -110,7 +126,7 @@ class Writer:
             **self.storage,
             "absent": self.options.absent,
             "aggregate": self.options.aggregate,
-            "grid": {key: getattr(grid, key) for key in ("origin", "label", "utc", "offset")},
+            "grid": grid.placement(),
             "files": names,
         }
         with self.system.open_output_stream(f"{self.staging}/{INDEX}") as stream:
@@ -119,7 +135,7 @@ class Writer:
         return index
 
     def _install(self, bucket: int, file: Written) -> str:
-        name = f"{self.run}-{bucket:05}.parquet"
+        name = f"{self.prefix}-{bucket:05}.parquet"
         if not self.system.get_file_info(file.path).is_file:
             raise OSError(f"the driver cannot see {file.path}")
         self.system.move(file.path, f"{self.folder}/{name}")
@@ -129,21 +145,19 @@ class Writer:
         return name
 
     def _table(self, batch: SeriesBatch) -> pa.Table:
-        grid, count = self.grid, len(batch.ids)
-        start = pa.scalar(grid.label)
-        if grid.step.unit != "integer":
-            zone = None if grid.offset is None else grid.times().show(grid.label)[-6:]
-            start = pa.scalar(grid.label - (grid.offset or 0), pa.timestamp("us", zone))
-            start = start if grid.step.length < DAY else start.cast(pa.date32())
-        values = pa.array(batch.values.astype(self.kind, copy=False).ravel())
-        kind = pa.list_(pa.field("element", values.type, nullable=False))
+        grid = self.grid
+        count = len(batch.ids)
+        values = pa.array(batch.values.astype(self.dtype, copy=False).ravel())
+        list_type = pa.list_(pa.field("element", values.type, nullable=False))
         offsets = np.arange(count + 1, dtype=np.int32) * grid.size
         columns = {
             "series_id": pa.array(batch.ids, pa.string()),
-            "start": pa.repeat(start, count),
-            "values": pa.ListArray.from_arrays(offsets, values, kind),
+            "start": pa.repeat(_start_of(grid), count),
+            "values": pa.ListArray.from_arrays(offsets, values, list_type),
         }
-        schema = pa.schema([pa.field(name, c.type, nullable=False) for name, c in columns.items()])
+        schema = pa.schema(
+            [pa.field(name, column.type, nullable=False) for name, column in columns.items()]
+        )
         stamp = {"format_version": PACK_VERSION, "step": str(grid.step), **week_ending(grid)}
         return pa.table(columns, schema=schema.with_metadata({STAMP: json.dumps(stamp)}))
 
@@ -153,26 +167,32 @@ class Writer:
         path = f"{self.folder}/{self.old['files'][bucket]}"
         history = pq.ParquetFile(self.system.open_input_file(path), pre_buffer=False)
         ids, values = (np.concatenate(part) for part in zip(*batches, strict=True))
-        known, unseen = pd.Index(ids), np.ones(len(ids), bool)
+        new_ids = pd.Index(ids)
+        unseen = np.ones(len(ids), bool)
         size = max(1, BUCKET_CELLS // self.grid.size)
         for batch in history.iter_batches(size):
             names = batch["series_id"].to_numpy(zero_copy_only=False)
-            rows = known.get_indexer(names)
-            unseen[rows[rows >= 0]] = False
+            rows = new_ids.get_indexer(names)
+            is_continued = rows >= 0
+            unseen[rows[is_continued]] = False
             past = batch["values"].flatten().to_numpy().reshape(len(names), -1)
-            yield self._joined(names, past, rows >= 0, values[rows[rows >= 0]])
+            yield self._joined(names, past, is_continued, values[rows[is_continued]])
         for rows in np.array_split(np.flatnonzero(unseen), len(ids) // size + 1):
             yield self._joined(ids[rows], None, slice(None), values[rows])
 
     def _joined(
         self, ids: np.ndarray, past: np.ndarray | None, rows: Any, new: np.ndarray
     ) -> SeriesBatch:
+        """Old and new values side by side, as (series, all steps).
+
+        `past` is (series, old steps), or None for series that the pack did not have. `rows` indexes
+        the series that have new values, and `new` is (those series, new steps).
+        """
         grid = self.grid
-        values = np.full((len(ids), grid.size), np.nan, self.kind)
-        old_steps, new_steps = (
-            values[:, grid.locate(part.label) :][:, : part.size]
-            for part in (self.before, self.fresh)
-        )
+        values = np.full((len(ids), grid.size), np.nan, self.dtype)
+        # These are views, so writing to them fills `values`. They may overlap.
+        old_steps = values[:, grid.locate(self.before.label) :][:, : self.before.size]
+        new_steps = values[:, grid.locate(self.fresh.label) :][:, : self.fresh.size]
         if self.options.absent == "zero":
             zeroed = ~among(ids, self.options.target_col)
             old_steps[zeroed] = new_steps[zeroed] = 0

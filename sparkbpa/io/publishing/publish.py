@@ -36,7 +36,8 @@ LIBRARIES = ["numpy", "pandas", "pyarrow", "scipy", "sklearn"]
 def check_output(output: str, spark: SparkSession | None = None) -> None:
     """Refuse now a folder in which publishing would fail after all the work."""
     try:
-        folder, probe = open_folder(output, spark), _fresh_name()
+        folder = open_folder(output, spark)
+        probe = _fresh_name()
         _read_manifest(folder, output)
         try:
             folder.write(f"{probe}/{PENDING}", b"{}")
@@ -68,41 +69,59 @@ def publish(
 ) -> Tables:
     """Store a run under `output`, and return it with its manifest completed.
 
-    `more_left_out` gives Parquet files with further rows for `left_out`, too many for the driver.
-    That entry is then a folder. Earlier runs are kept, since someone may be reading one.
+    Earlier runs are kept, since someone may be reading one.
+
+    Parameters
+    ----------
+    result
+        The run's tables and manifest.
+    output
+        The folder, local or remote.
+    report
+        Gives the HTML report of the completed run.
+    spark
+        The session through which a remote folder may be reached.
+    more_left_out
+        Parquet files with further rows for `left_out`, too many for the driver. That entry is then
+        a folder.
     """
-    folder, run = open_folder(output, spark), _fresh_name()
+    folder = open_folder(output, spark)
+    subfolder = _fresh_name()
     names = {key: f"{key}.parquet" for key in TABLES if getattr(result, key) is not None}
     names |= {"selected": "selected.csv", "report": "report.html"}
     if more_left_out is not None:
         names["left_out"] = "left_out"
+    # The version is set twice, so that it is the first key and replaces that of a loaded run.
     manifest = {"format_version": FORMAT_VERSION} | result.manifest
     manifest |= {
         "format_version": FORMAT_VERSION,
         "versions": _versions(spark),
         "changes": _changes(result, folder, _read_manifest(folder, output)),
-        "files": {key: f"{run}/{name}" for key, name in names.items()},
+        "files": {key: f"{subfolder}/{name}" for key, name in names.items()},
     }
     result = replace(result, manifest=to_json(manifest))
     try:
         for name, data in _contents(result, names, report, more_left_out):
-            folder.write(f"{run}/{name}", data)
+            folder.write(f"{subfolder}/{name}", data)
     except BaseException:
         with suppress(OSError):
-            folder.remove(run)
+            folder.remove(subfolder)
         raise
     # No cleaning up from here on: a rename that reports a failure may have happened all the same.
-    folder.replace(f"{run}/{PENDING}", MANIFEST)
+    folder.replace(f"{subfolder}/{PENDING}", MANIFEST)
     return result
 
 
 def load(path: str | os.PathLike[str], spark: SparkSession | None = None) -> Tables:
     """Read the run published in a folder, or an earlier one from its own `run-...` subfolder."""
     parent, name = os.path.split(path)
-    where = (parent or ".") if name == MANIFEST else os.fspath(path)
+    where = os.fspath(path)
+    if name == MANIFEST:
+        where = parent or "."
     try:
         folder = open_folder(where, spark, to_write=False)
-        if (manifest := _read_manifest(folder, where)) is None:
+        manifest = _read_manifest(folder, where)
+        if manifest is None:
             raise InputError(f"{where} has no {MANIFEST}. Give the --output of a finished run.")
         files = manifest["files"]
         tables = {key: _read_table(folder, files[key]) for key in TABLES if key in files}
@@ -121,13 +140,13 @@ def _contents(
     result: Tables,
     names: dict[str, str],
     report: Callable[[Tables], str],
-    more: Iterable[bytes] | None,
+    more_left_out: Iterable[bytes] | None,
 ) -> Iterator[tuple[str, bytes]]:
     """Each file of a run, by its name in the run's own folder."""
     for key in TABLES:
-        if key == "left_out" and more is not None:
+        if key == "left_out" and more_left_out is not None:
             yield "left_out/part-0.parquet", to_parquet(result.left_out[["series_id", "reason"]])
-            for number, part in enumerate(more, 1):
+            for number, part in enumerate(more_left_out, 1):
                 yield f"left_out/part-{number}.parquet", part
         elif key in names:
             yield names[key], to_parquet(getattr(result, key))
@@ -169,23 +188,27 @@ def _read_table(folder: Folder, name: str) -> pd.DataFrame:
         raise OSError(f"{name} is damaged ({error})") from None
 
 
-def _changes(result: Tables, folder: Folder, last: dict[str, Any] | None) -> dict[str, Any] | None:
+def _changes(
+    result: Tables, folder: Folder, last_manifest: dict[str, Any] | None
+) -> dict[str, Any] | None:
     """What entered and left the stable set; None when there is no earlier one to compare with."""
-    if last is None:
+    if last_manifest is None:
         return None
     try:
-        scores = _read_table(folder, last["files"]["scores"])
+        scores = _read_table(folder, last_manifest["files"]["scores"])
     except OSError:  # its files were cleared away, which must not block every later run
         return None
-    before, now = (
-        set(table[PREDICTOR].itertuples(index=False, name=None))
-        for table in (scores[scores["selected"]], result.selected)
-    )
+    before = _predictors(scores[scores["selected"]])
+    now = _predictors(result.selected)
     return {
-        "since": last["files"]["scores"].partition("/")[0],
+        "since": last_manifest["files"]["scores"].partition("/")[0],
         "entered": [dict(zip(PREDICTOR, key, strict=True)) for key in sorted(now - before)],
         "left": [dict(zip(PREDICTOR, key, strict=True)) for key in sorted(before - now)],
     }
+
+
+def _predictors(table: pd.DataFrame) -> set[tuple[str, str, int]]:
+    return set(table[PREDICTOR].itertuples(index=False, name=None))
 
 
 def _versions(spark: SparkSession | None) -> dict[str, str]:

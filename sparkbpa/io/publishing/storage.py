@@ -95,15 +95,16 @@ class ArrowFolder:
     """On a remote file system, which pyarrow or Spark reaches."""
 
     def __init__(self, system: fs.FileSystem, root: str) -> None:
-        self.fs, self.root = system, root
-        self.flat = self.fs.type_name in OBJECT_STORES
+        self.fs = system
+        self.root = root
+        self.has_folders = self.fs.type_name not in OBJECT_STORES
 
     def read(self, name: str) -> bytes:
         with self.fs.open_input_stream(self._path(name), compression=None) as file:
             return file.read()
 
     def write(self, name: str, data: bytes) -> None:
-        if not self.flat:
+        if self.has_folders:
             self.fs.create_dir(self._path(name).rpartition("/")[0])
         with self.fs.open_output_stream(self._path(name), compression=None) as file:
             file.write(data)

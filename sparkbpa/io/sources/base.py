@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar
@@ -14,6 +14,8 @@ import pyarrow as pa
 from sparkbpa.io.time.align import Alignment
 from sparkbpa.model.grid import NO_TIME, Times
 from sparkbpa.model.panel import LocalPanel, Panel, SeriesBatch, collect, fetch
+
+SeriesByName = dict[str, np.ndarray]
 
 FEWEST_VINTAGES = 5
 BUCKET_CELLS = 1 << 22  # values that one task reshapes or packs at a time
@@ -59,9 +61,7 @@ class Source(ABC):
     def has_vintages(self) -> bool:
         return self.first_vintage is not None
 
-    def fetch(
-        self, names: Sequence[str], alignment: Alignment, panel: Panel
-    ) -> dict[str, np.ndarray]:
+    def fetch(self, names: Sequence[str], alignment: Alignment, panel: Panel) -> SeriesByName:
         """The named series on a grid: from their `panel`, unless the source has a shorter way."""
         return fetch(panel, names)
 
@@ -87,23 +87,36 @@ class Source(ABC):
 
 def in_buckets(batch: SeriesBatch, count: int) -> tuple[Panel, int]:
     """`Source.buckets` for series that the driver holds."""
-    count = count or batch.values.size // BUCKET_CELLS + 1
-    owners = bucket_of(batch.ids, count)
-    return LocalPanel(lambda: ((k, [batch.only(owners == k)]) for k in range(count))), count
+    if not count:
+        count = batch.values.size // BUCKET_CELLS + 1
+    buckets = bucket_of(batch.ids, count)
+
+    def filled_buckets() -> Iterator[tuple[int, list[SeriesBatch]]]:
+        for bucket in range(count):
+            yield bucket, [batch.only(buckets == bucket)]
+
+    return LocalPanel(filled_buckets), count
 
 
 def bucket_of(ids: np.ndarray, count: int) -> np.ndarray:
-    return (hash_names(pa.array(ids, pa.string())) >> np.uint64(33)).astype(np.int64) % count
+    """Which of `count` buckets each id belongs to. Stored packs depend on this never changing."""
+    hashes = hash_names(pa.array(ids, pa.string()))
+    return (hashes >> np.uint64(33)).astype(np.int64) % count
 
 
 def hash_names(names: pa.Array) -> np.ndarray:
-    """A 64-bit hash of each string, the same in every process."""
+    """A 64-bit hash of each string, the same in every process.
+
+    It reads Arrow's buffers directly, and mixes in one byte of every string at a time.
+    """
     offsets = np.frombuffer(names.buffers()[1], np.int32, len(names) + 1, 4 * names.offset)
     text = np.frombuffer(names.buffers()[2], np.uint8, offsets[-1])
-    at, lengths = offsets[:-1], np.diff(offsets)
+    starts = offsets[:-1]
+    lengths = np.diff(offsets)
     hashes = lengths.astype(np.uint64)
     shortest = lengths.min(initial=1 << 30)
-    for k in range(lengths.max(initial=0)):
-        live = slice(None) if k < shortest else np.flatnonzero(lengths > k)
-        hashes[live] = (hashes[live] ^ text[at[live] + k]) * np.uint64(0x9E3779B97F4A7C15)
+    for position in range(lengths.max(initial=0)):
+        unfinished = slice(None) if position < shortest else np.flatnonzero(lengths > position)
+        next_bytes = text[starts[unfinished] + position]
+        hashes[unfinished] = (hashes[unfinished] ^ next_bytes) * np.uint64(0x9E3779B97F4A7C15)
     return hashes

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
 
@@ -39,17 +39,28 @@ class SeriesChecks:
         seen = ~np.isnan(values)
         counts = seen.sum(axis=1)
         sums = np.sum(values[:LISTED], axis=1, where=seen[:LISTED], dtype=float)
-        means = {i: float(s / n) if n else None for i, s, n in zip(ids, sums, counts, strict=False)}
-        missing, zeros = int(values.size - counts.sum()), int((values == 0).sum())
-        copies = TargetCopies.among(batch, targets)
-        return cls(len(ids), values.size, missing, zeros, means, _codes(batch), copies)
+        means = {
+            name: float(total / count) if count else None
+            for name, total, count in zip(ids, sums, counts, strict=False)
+        }
+        return cls(
+            count=len(ids),
+            cells=values.size,
+            missing=int(values.size - counts.sum()),
+            zeros=int((values == 0).sum()),
+            means=means,
+            codes=_missing_value_codes(batch),
+            copies=TargetCopies.among(batch, targets),
+        )
 
     @classmethod
     def merge(cls, parts: Iterable[SeriesChecks]) -> SeriesChecks:
         total = cls()
         for part in parts:
-            for name in ("count", "cells", "missing", "zeros"):
-                setattr(total, name, getattr(total, name) + getattr(part, name))
+            total.count += part.count
+            total.cells += part.cells
+            total.missing += part.missing
+            total.zeros += part.zeros
             total.means.update(islice(part.means.items(), LISTED - len(total.means)))
             total.codes.update(islice(part.codes.items(), LISTED - len(total.codes)))
             total.copies.add(part.copies)
@@ -58,13 +69,15 @@ class SeriesChecks:
     def report(self, notes: Notes, sources: Sequence[Source], options: GridOptions) -> None:
         """Note the findings, for series that were read from `sources` under `options`."""
         for code in sorted(set(self.codes.values())):
-            holders = listing(sorted(name for name, own in self.codes.items() if own == code))
+            holders = listing(sorted(name for name in self.codes if self.codes[name] == code))
             notes.warn(
                 f"{code} in {holders} looks like a code for missing. "
                 f"If so, pass --na-values={code}."
             )
         self.copies.report(notes)
-        share = sources[0].absent_share(self.count) if sources and options.absent is None else 0
+        if not sources or options.absent is not None:
+            return
+        share = sources[0].absent_share(self.count)
         if share > SPARSE and self.missing > SPARSE * self.cells and not self.zeros:
             notes.warn(
                 f"{share:.0%} of the values are absent and none is zero. If an absent row means "
@@ -74,22 +87,34 @@ class SeriesChecks:
 
 def check_series(panel: Panel, targets: Mapping[str, np.ndarray] | None = None) -> SeriesChecks:
     """Scan a panel. Copies are sought of any `targets`, which must be on the panel's grid."""
-    checks = panel.pipe(lambda some: (SeriesChecks.of(b, targets or {}) for b in in_pieces(some)))
-    return checks.reduce(SeriesChecks.merge, SeriesChecks.merge)
+
+    def check_pieces(batches: Iterable[SeriesBatch]) -> Iterator[SeriesChecks]:
+        for piece in in_pieces(batches):
+            yield SeriesChecks.of(piece, targets or {})
+
+    return panel.pipe(check_pieces).reduce(SeriesChecks.merge, SeriesChecks.merge)
 
 
-def _codes(batch: SeriesBatch) -> dict[str, str]:
+def _missing_value_codes(batch: SeriesBatch) -> dict[str, str]:
     """Extremes that are spelt like codes, and stand far from a series' other values."""
-    found = {}
-    for sign, extreme, least in ((-1, np.fmin, 9), (1, np.fmax, 999)):
-        extremes = extreme.reduce(batch.values, 1)
-        cents = np.round(extremes * 100) % 100  # 00, 90 or 99 in a code
-        plausible = (sign * extremes >= least) & (cents % 9 == 0)
-        for k in np.flatnonzero(plausible):
-            code, values = f"{extremes[k]:.7g}", batch.values[k]
-            rest = values[sign * values < sign * extremes[k]]
-            if _CODE.fullmatch(code) and len(rest) > 1 and np.ptp(rest) > 0:
-                apart = np.abs(rest - extremes[k]).min() > np.ptp(rest)
-                if apart or (sign < 0 and rest.min() >= 0):
-                    found[batch.ids[k]] = code
-    return found
+    codes = {}
+    for sign, extreme_of, smallest_code in ((-1, np.fmin, 9), (1, np.fmax, 999)):
+        extremes = extreme_of.reduce(batch.values, 1)
+        cents = np.round(extremes * 100) % 100  # These are 00, 90 or 99 in a code.
+        plausible = (sign * extremes >= smallest_code) & (cents % 9 == 0)
+        for row in np.flatnonzero(plausible):
+            code = f"{extremes[row]:.7g}"
+            if _CODE.fullmatch(code) and _stands_apart(extremes[row], batch.values[row], sign):
+                codes[batch.ids[row]] = code
+    return codes
+
+
+def _stands_apart(extreme: float, values: np.ndarray, sign: int) -> bool:
+    """Whether a series' minimum (`sign` -1) or maximum (1) is unlike the rest of its values."""
+    rest = values[sign * values < sign * extreme]
+    rest_varies = len(rest) > 1 and np.ptp(rest) > 0
+    if not rest_varies:
+        return False
+    is_far = np.abs(rest - extreme).min() > np.ptp(rest)
+    is_only_negative = sign < 0 and rest.min() >= 0
+    return bool(is_far or is_only_negative)

@@ -25,9 +25,10 @@ def merge(sources: Sequence[MemorySource], combines: bool, notes: Notes) -> list
     for source in _tell_apart(sources, combines, notes):
         times = source.times
         step = times.step if times.known.sum() > 1 else usual
-        kind = source.layout, times.dated, times.offset is None, step and step.ends_on_label
+        ends_on_label = step.ends_on_label if step else None
+        kind = (source.layout, times.dated, times.offset is None, ends_on_label)
         groups[step, kind].append(source)
-    return [_join(group, key[0]) for key, group in groups.items()]
+    return [_join(group, step) for (step, _), group in groups.items()]
 
 
 def _join(group: Sequence[MemorySource], step: Step | None) -> MemorySource:
@@ -38,8 +39,10 @@ def _join(group: Sequence[MemorySource], step: Step | None) -> MemorySource:
     offsets = [source.times.offset for source in group if source.times.offset is not None]
     times = Times.of(wall, np.concatenate(offsets) if offsets else None, first.times.dated)
     shifts = np.cumsum([0, *(len(source.times.wall) for source in group)], dtype=np.int32)
-    cells = [source.cells for source in group]
-    parts = [replace(c, columns=c.columns + at) for c, at in zip(cells, shifts, strict=False)]
+    parts = [
+        replace(source.cells, columns=source.cells.columns + shift)
+        for source, shift in zip(group, shifts, strict=False)
+    ]
     name = f"{first.name} and {len(group) - 1} more"
     times = replace(times, step=step or times.step)
     return MemorySource.of(name, first.layout, times, Observations.join(parts))
@@ -55,37 +58,64 @@ def _tell_apart(
     """
     if len(sources) == 1:
         return list(sources)
-    holders, names_of = defaultdict(list), defaultdict(list)
-    for k, source in enumerate(sources):
-        for name in source.cells.ids:
-            holders[name].append(k)
-    for name, own_files in holders.items():
-        names_of[tuple(own_files)].append(name)
-    sources, shared, remedy = list(sources), set[str](), ""
-    for files, names in names_of.items():
-        own = [sources[k] for k in files]
-        step = max((source.times.step for source in own), key=lambda s: s.length if s else 0)
-        periods = [_periods(source.times, step) for source in own]
-        distinct = [np.unique(p[s.times.known]) for p, s in zip(periods, own, strict=True)]
-        every, counts = np.unique(np.concatenate(distinct), return_counts=True)
-        if (counts == 1).all() or all(source.cells.published is not None for source in own):
+    sources = list(sources)
+    shared: set[str] = set()
+    remedy = ""
+    for files, names in _names_by_files(sources).items():
+        holders = [sources[file] for file in files]
+        steps = [source.times.step for source in holders]
+        longest = max(steps, key=lambda step: step.length if step else 0)
+        periods = [_periods(source.times, longest) for source in holders]
+        covered = [
+            np.unique(source_periods[source.times.known])
+            for source_periods, source in zip(periods, holders, strict=True)
+        ]
+        all_periods, n_files = np.unique(np.concatenate(covered), return_counts=True)
+        if (n_files == 1).all() or all(source.cells.published is not None for source in holders):
             continue
-        continues = all(np.isin(some, every[counts == 1]).any() for some in distinct)
-        continues = continues and len({source.times.step for source in own}) == 1
-        merely_touch = continues and bool(np.mean(counts > 1) < 0.25)
-        if continues and (once := _without_repeats(own, periods, every[counts > 1], names)):
-            for k, source in zip(files, once, strict=True):
-                sources[k] = source
-        elif not (merely_touch and combines):
-            shared |= {*names}
-            remedy = " To join them though their values differ, give --aggregate." * merely_touch
+
+        unshared = all_periods[n_files == 1]
+        each_adds_times = all(np.isin(file_periods, unshared).any() for file_periods in covered)
+        continues = each_adds_times and len(set(steps)) == 1
+        if continues:
+            deduplicated = _without_repeats(holders, periods, all_periods[n_files > 1], names)
+            if deduplicated:
+                for file, source in zip(files, deduplicated, strict=True):
+                    sources[file] = source
+                continue
+        merely_touch = continues and bool(np.mean(n_files > 1) < 0.25)
+        if not (merely_touch and combines):
+            shared.update(names)
+            remedy = (
+                " To join them though their values differ, give --aggregate."
+                if merely_touch
+                else ""
+            )
     if shared:
         notes.warn(
             f"Several files hold {listing(sorted(shared))} for the same times, "
             f"so each file's series is named FILE/COLUMN.{remedy}"
         )
+    return _with_file_prefixes(sources, shared)
+
+
+def _names_by_files(sources: Sequence[MemorySource]) -> dict[tuple[int, ...], list[str]]:
+    """The series' names, grouped by the positions of the sources that hold them."""
+    files_by_name = defaultdict(list)
+    for file, source in enumerate(sources):
+        for name in source.cells.ids:
+            files_by_name[name].append(file)
+    names_by_files = defaultdict(list)
+    for name, files in files_by_name.items():
+        names_by_files[tuple(files)].append(name)
+    return names_by_files
+
+
+def _with_file_prefixes(sources: Sequence[MemorySource], shared: set[str]) -> list[MemorySource]:
+    """The sources with each of the `shared` series named FILE/COLUMN."""
+    prefixes = _short_names([source.name for source in sources])
     renamed = []
-    for source, prefix in zip(sources, _short_names([s.name for s in sources]), strict=True):
+    for source, prefix in zip(sources, prefixes, strict=True):
         ids = [f"{prefix}/{name}" if name in shared else name for name in source.cells.ids]
         cells = replace(source.cells, ids=np.array(ids, object))
         renamed.append(replace(source, ids=ids, cells=cells))
@@ -100,36 +130,45 @@ def _without_repeats(
 ) -> list[MemorySource] | None:
     """The sources with each value of these series and periods only once. None if they disagree."""
     parts = []
-    for k, (source, own) in enumerate(zip(sources, periods, strict=True)):
+    for file, (source, source_periods) in enumerate(zip(sources, periods, strict=True)):
         cells = source.cells
-        at = np.flatnonzero(
-            pd.Index(cells.ids).isin(names)[cells.rows] & np.isin(own, common)[cells.columns]
-        )
-        keys = {"id": cells.ids[cells.rows[at]], "period": own[cells.columns[at]]}
-        parts.append(pd.DataFrame(keys | {"value": cells.values[at], "source": k, "at": at}))
-    found = pd.concat(parts).sort_values("value", kind="stable")  # so that empty cells come last
-    if (found.groupby(["id", "period"])["value"].nunique() > 1).any():
+        is_named = pd.Index(cells.ids).isin(names)[cells.rows]
+        is_common = np.isin(source_periods, common)[cells.columns]
+        indices = np.flatnonzero(is_named & is_common)
+        part = {
+            "id": cells.ids[cells.rows[indices]],
+            "period": source_periods[cells.columns[indices]],
+            "value": cells.values[indices],
+            "file": file,
+            "cell": indices,
+        }
+        parts.append(pd.DataFrame(part))
+    # Sorting puts empty cells last, so that a value is kept in preference to them.
+    overlap = pd.concat(parts).sort_values("value", kind="stable")
+    if (overlap.groupby(["id", "period"])["value"].nunique() > 1).any():
         return None
-    repeats, kept = found[found.duplicated(["id", "period"])], []
-    for k, source in enumerate(sources):
+    repeats = overlap[overlap.duplicated(["id", "period"])]
+    kept = []
+    for file, source in enumerate(sources):
         wanted = np.ones(len(source.cells.values), bool)
-        wanted[repeats["at"][repeats["source"] == k]] = False
+        wanted[repeats["cell"][repeats["file"] == file]] = False
         kept.append(replace(source, cells=source.cells.only(wanted)))
     return kept
 
 
 def _periods(times: Times, step: Step | None) -> np.ndarray:
-    clock = times.on(utc=step is None or step.length < DAY)
-    located = (
-        Grid.around(0, step).locate(np.where(times.known, clock, 0), times.step) if step else clock
-    )
-    return np.where(times.known, located, NO_TIME)
+    """A number for each time, which is the same for times within one step."""
+    periods = times.on(utc=step is None or step.length < DAY)
+    if step:
+        periods = Grid.around(0, step).locate(np.where(times.known, periods, 0), times.step)
+    return np.where(times.known, periods, NO_TIME)
 
 
 def _short_names(paths: Sequence[str]) -> list[str]:
     """File names without their endings, with as many folders as it takes to tell them apart."""
     parts = [PurePath(path.removesuffix(".gz")).with_suffix("").parts for path in paths]
     for depth in range(1, max(map(len, parts)) + 1):
-        if len(set(names := ["/".join(part[-depth:]) for part in parts])) == len(paths):
+        names = ["/".join(part[-depth:]) for part in parts]
+        if len(set(names)) == len(paths):
             return names
     return list(paths)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import groupby, pairwise
+from itertools import chain, groupby, pairwise
 from typing import Any
 
 import numpy as np
@@ -36,7 +36,8 @@ class LongSource(Source):
 
     @classmethod
     def open(cls, table: Table, layout: Layout, notes: Notes) -> LongSource:
-        lazy, time, published = table.lazy, layout.time, None
+        lazy = table.lazy
+        time = layout.time
         assert lazy
         keys, counts = lazy.value_counts(
             [*time.columns, *dict(layout.partial)],
@@ -53,20 +54,32 @@ class LongSource(Source):
             notes.warn(
                 f"Any rows that {listing(dict(layout.partial))} flags as partial are skipped."
             )
-        if spelling := layout.published:
-            dates, _ = lazy.value_counts(spelling.columns, spelling.keys, notes)
-            published = Publications.of(spelling, dates)
+        published = None
+        if layout.published:
+            dates, _ = lazy.value_counts(layout.published.columns, layout.published.keys, notes)
+            published = Publications.of(layout.published, dates)
         ids = pc.unique(layout.names(table.data, strict=False)).drop_null().to_pylist()
-        narrow = all(table.data[name].type == pa.float32() for name in layout.values)
-        facts = keys, layout, lazy, int(counts.sum()), published
-        return cls(table.name, "long", times, ids, None, narrow, *facts)
+        return cls(
+            name=table.name,
+            layout="long",
+            times=times,
+            ids=ids,
+            n_series=None,
+            is_float32=all(table.data[name].type == pa.float32() for name in layout.values),
+            keys=keys,
+            columns=layout,
+            table=lazy,
+            n_rows=int(counts.sum()),
+            published=published,
+        )
 
     @property
     def publication_dates(self) -> np.ndarray:
         return np.unique(self.published.dates) if self.published else super().publication_dates
 
     def only(self, names: Collection[str]) -> MemorySource:
-        read, wanted = self._reader(self.times.known), [*names]
+        read = self._reader(self.times.known)
+        wanted = list(names)
 
         def named(batches: Iterable[pa.RecordBatch]) -> Iterator[Observations]:
             return (cells.of_series(wanted) for cells in read(batches))
@@ -78,16 +91,23 @@ class LongSource(Source):
         self, wanted: np.ndarray
     ) -> Callable[[Iterable[pa.RecordBatch]], Iterator[Observations]]:
         """A function for tasks, which gives the values of rows at the `wanted` times."""
-        layout, keys, published = self.columns, self.keys, self.published
+        # Tasks get these three alone, and not the whole source.
+        layout = self.columns
+        keys = self.keys
+        published = self.published
 
         def read(batches: Iterable[pa.RecordBatch]) -> Iterator[Observations]:
             for table in _gather(batches):
-                own = layout.time.keys(table := layout.final_rows(table, Notes()))
-                columns = pc.index_in(own, keys.cast(own.type))
-                if columns.null_count:
+                table = layout.final_rows(table, Notes())
+                row_keys = layout.time.keys(table)
+                key_numbers = pc.index_in(row_keys, keys.cast(row_keys.type))
+                if key_numbers.null_count:
                     raise changed_during_run("The long table")
-                if not (kept := wanted[columns := columns.to_numpy()]).all():
-                    table, columns = table.filter(kept), columns[kept]
+                columns = key_numbers.to_numpy()
+                kept = wanted[columns]
+                if not kept.all():
+                    table = table.filter(kept)
+                    columns = columns[kept]
                 if len(table):
                     dates = published.by_row(table) if published else None
                     yield long_cells(table, layout, _narrow(columns), dates)
@@ -101,31 +121,35 @@ class LongSource(Source):
         """Refuse a misspelt target before the shuffle, at the cost of reading the ids once."""
         layout = self.columns
 
-        def wanted(batches: Iterable[pa.RecordBatch]) -> set[str]:
-            distinct = (layout.names(rows).unique().to_numpy(False) for rows in batches)
-            return {name for ids in distinct for name in ids[among(ids, names)]}
+        if times or layout.names_its_values or len(matching(names, self.ids)) == len(names):
+            return self
 
-        if (
-            not times
-            and not layout.names_its_values
-            and len(matching(names, self.ids)) < len(names)
-        ):
-            found = collect(self.table.panel(layout.ids).pipe(wanted))
-            if absent := [name for name in names if not among(found, [name]).any()]:
-                raise unknown("--target-col", absent[0], self.ids)
+        def target_ids(batches: Iterable[pa.RecordBatch]) -> set[str]:
+            matches: set[str] = set()
+            for rows in batches:
+                ids = layout.names(rows).unique().to_numpy(zero_copy_only=False)
+                matches.update(ids[among(ids, names)])
+            return matches
+
+        present = collect(self.table.panel(layout.ids).pipe(target_ids))
+        for name in names:
+            if not among(present, [name]).any():
+                raise unknown("--target-col", name, self.ids)
         return self
 
     def panel(self, alignment: Alignment) -> SparkPanel:
         buckets, _ = self.buckets(alignment)
-        series = buckets.pipe(lambda pairs: in_pieces(b for _, batches in pairs for b in batches))
+        series = buckets.pipe(_without_buckets)
         return series.cached(task_count(series.spark, self.n_rows * len(self.columns.values)))
 
     def buckets(self, alignment: Alignment, count: int = 0) -> tuple[SparkPanel, int]:
-        layout, read = self.columns, self._reader(alignment.needed)
+        layout = self.columns
+        read = self._reader(alignment.needed)
         rows = self.table.panel(layout.columns)
         assert isinstance(rows, SparkPanel)
         slots = task_slots(rows.spark)
-        tasks = slots * (self.n_rows * len(layout.values) // BUCKET_CELLS // slots + 1)
+        n_values = self.n_rows * len(layout.values)
+        tasks = slots * (n_values // BUCKET_CELLS // slots + 1)
         count = count or tasks
 
         def by_bucket(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[int, Observations]]:
@@ -139,28 +163,36 @@ class LongSource(Source):
         return rows.pipe(by_bucket).shuffled(min(count, tasks)).pipe(on_grid), count
 
 
+def _without_buckets(buckets: Iterable[tuple[int, Iterable[SeriesBatch]]]) -> Iterable[SeriesBatch]:
+    return in_pieces(chain.from_iterable(batches for _, batches in buckets))
+
+
 def _series(cells: Observations, alignment: Alignment) -> Iterator[SeriesBatch]:
     """A few series at a time, since sparse rows can fill far more of the grid than they are."""
     size = max(1, 2 * BUCKET_CELLS // alignment.grid.size)
-    owners = np.arange(len(cells.ids)) // size
-    for _, part in _split(cells, owners) if len(cells.ids) > size else [(0, cells)]:
+    if len(cells.ids) <= size:
+        yield alignment.scatter(cells)
+        return
+    for _, part in _split(cells, np.arange(len(cells.ids)) // size):
         yield alignment.scatter(part)
 
 
-def _split(cells: Observations, owners: np.ndarray) -> Iterator[tuple[int, Observations]]:
-    """The cells of each owner, given the owner of each series."""
-    owners = _narrow(owners)  # so that the sorts are radix sorts
-    by_owner = np.argsort(owners, kind="stable")
-    order = np.argsort(owners[cells.rows], kind="stable")
-    series = np.r_[0, np.cumsum(np.bincount(owners))]
-    rank = np.empty(len(owners), np.min_scalar_type(np.diff(series).max()))
-    rank[by_owner] = np.arange(len(owners)) - series[owners[by_owner]]
-    sizes = np.bincount(owners, np.bincount(cells.rows, minlength=len(owners))).astype(int)
-    for owner, (a, b) in enumerate(pairwise(np.r_[0, np.cumsum(sizes)])):
-        if a < b:
-            ids, own = cells.ids[by_owner[series[owner] : series[owner + 1]]], order[a:b]
-            part = cells.only(own)
-            yield owner, replace(part, ids=ids, rows=rank[part.rows])
+def _split(cells: Observations, groups: np.ndarray) -> Iterator[tuple[int, Observations]]:
+    """Each group's number and its cells. `groups` gives the group of each series."""
+    groups = _narrow(groups)  # NumPy sorts small integers by radix, which is faster.
+    series_order = np.argsort(groups, kind="stable")
+    series_edges = np.r_[0, np.cumsum(np.bincount(groups))]
+    row_in_group = np.empty(len(groups), np.min_scalar_type(np.diff(series_edges).max()))
+    row_in_group[series_order] = np.arange(len(groups)) - series_edges[groups[series_order]]
+
+    cell_order = np.argsort(groups[cells.rows], kind="stable")
+    cells_per_series = np.bincount(cells.rows, minlength=len(groups))
+    cell_edges = np.r_[0, np.cumsum(np.bincount(groups, cells_per_series).astype(int))]
+    for group, (start, stop) in enumerate(pairwise(cell_edges)):
+        if start < stop:
+            ids = cells.ids[series_order[series_edges[group] : series_edges[group + 1]]]
+            part = cells.only(cell_order[start:stop])
+            yield group, replace(part, ids=ids, rows=row_in_group[part.rows])
 
 
 def _narrow(indices: np.ndarray) -> np.ndarray:
@@ -173,8 +205,10 @@ def _gather(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.Table]:
     size = 0
     for batch in batches:
         held.append(batch)
-        if (size := size + len(batch)) >= BUCKET_CELLS:
+        size += len(batch)
+        if size >= BUCKET_CELLS:
             yield pa.Table.from_batches(held)
-            held, size = [], 0
+            held = []
+            size = 0
     if size:
         yield pa.Table.from_batches(held)

@@ -16,7 +16,7 @@ from sparkbpa.io.formats.table import Table
 from sparkbpa.io.schema.layout import Layout, Rows
 from sparkbpa.io.schema.quirks import apply_fred_codes, check_undated_rows, indicator_series
 from sparkbpa.io.schema.value_columns import counts_rows
-from sparkbpa.io.sources.base import Source
+from sparkbpa.io.sources.base import SeriesByName, Source
 from sparkbpa.io.time.align import Alignment, Observations
 from sparkbpa.io.time.dates import TimeFormat
 from sparkbpa.io.time.words import dated_heading, numbered_heading
@@ -35,8 +35,8 @@ class MemorySource(Source):
 
     @classmethod
     def of(cls, name: str, layout: str, times: Times, cells: Observations) -> MemorySource:
-        narrow = cells.values.dtype == np.float32
-        return cls(name, layout, times, list(cells.ids), len(cells.ids), narrow, cells)
+        is_float32 = cells.values.dtype == np.float32
+        return cls(name, layout, times, list(cells.ids), len(cells.ids), is_float32, cells)
 
     def panel(self, alignment: Alignment) -> Panel:
         with errors_in(self.name):
@@ -58,27 +58,33 @@ class MemorySource(Source):
 
     def apart(self, names: Collection[str]) -> MemorySource:
         """The named series. In a long table, they have the times and step of their own rows."""
-        source, step = self.only(names), self.times.step
+        source = self.only(names)
         if self.layout != "long":
             return source
-        own = self._times_of(source.cells.columns)
-        return replace(
-            source, times=replace(own, step=step if own.step in (None, step) else own.step)
-        )
+        times = self._times_of(source.cells.columns)
+        if times.step in (None, self.times.step):
+            # The table's step also says whether its weeks end on their labels.
+            times = replace(times, step=self.times.step)
+        return replace(source, times=times)
 
     def on_own_step(self, longest: Step | None = None) -> MemorySource:
         """The source with the step at which it has values, if that is longer than its rows'.
 
         A step above `longest` is not taken.
         """
-        if not (missing := np.isnan(self.cells.values)).any():
+        missing = np.isnan(self.cells.values)
+        if not missing.any():
             return self
-        own, rows = self._times_of(self.cells.columns[~missing]), self.times.step
-        if not (own.step and rows and own.known.sum() > 3 and own.step.length > rows.length):
+        observed = self._times_of(self.cells.columns[~missing])
+        row_step = self.times.step
+        if observed.step is None or row_step is None or observed.known.sum() <= 3:
             return self
-        if longest and own.step.length > longest.length:
+        if observed.step.length <= row_step.length:
             return self
-        return self.of(self.name, self.layout, own, self.cells.only(own.known[self.cells.columns]))
+        if longest and observed.step.length > longest.length:
+            return self
+        cells = self.cells.only(observed.known[self.cells.columns])
+        return self.of(self.name, self.layout, observed, cells)
 
     def _times_of(self, columns: np.ndarray) -> Times:
         times = self.times
@@ -92,35 +98,31 @@ def read_table(table: Table, layout: Layout, options: ColumnOptions, notes: Note
     if layout.kind != "wide" and matching(options.indicators, data.column_names):
         raise InputError("--indicators takes columns of a wide table. Drop the option.")
     if layout.kind == "transposed":
-        headings = [dated_heading(name) or numbered_heading(name) for name in layout.values]
-        times = layout.time.parse(pa.array(headings), notes)
-        values = np.column_stack([layout.numbers.read(data[n], n) for n in layout.values])
-        codes, ids = pd.factorize(layout.names(data).to_numpy(False))
-        cells = Observations.dense(SeriesBatch(ids, values))
-        cells = replace(cells, rows=codes[cells.rows])
-        return MemorySource.of(table.name, "transposed", times, cells)
+        return _read_transposed(table.name, data, layout, notes)
+
     row_keys = layout.time.keys(data)
     keys = row_keys.unique()
     times = layout.time.parse(keys, notes)
     columns = pc.index_in(row_keys, keys).to_numpy()
     undated = ~times.known[columns]
-    fred, published = None, None
+    fred_codes = None
     if undated.any():
-        fred = check_undated_rows(data.filter(undated), table.name, layout, options, notes)
-        data, columns = data.filter(~undated), columns[~undated]
-    if spelling := layout.published:
-        published = Publications.of(spelling, spelling.keys(data).unique()).by_row(data)
+        fred_codes = check_undated_rows(data.filter(undated), table.name, layout, options, notes)
+        data = data.filter(~undated)
+        columns = columns[~undated]
+    published = None
+    if layout.published:
+        distinct_dates = layout.published.keys(data).unique()
+        published = Publications.of(layout.published, distinct_dates).by_row(data)
+
     if layout.kind == "long":
         cells = long_cells(data, layout, columns, published)
-        if len(alike := cells.ids[pd.Index(map(fold, cells.ids)).duplicated(keep=False)]):
-            notes.warn(f"{listing(alike)} differ only in case or spacing, but are separate series.")
+        _warn_of_similar_ids(cells.ids, notes)
         return MemorySource.of(table.name, "long", times, cells)
-    plain, read = layout.numbers.read_plain(data, layout.values), layout.numbers.read
-    series = {n: plain[n] if n in plain else read(data[n], n) for n in layout.values}
-    if counters := [name for name, values in series.items() if counts_rows(values)]:
-        notes.warn(f"{listing(counters)} may be a row counter. If so, pass it to --exclude.")
-    if fred is not None:
-        series = apply_fred_codes(series, fred, times, columns)
+
+    series = _wide_series(data, layout, notes)
+    if fred_codes is not None:
+        series = apply_fred_codes(series, fred_codes, times, columns)
     for name in matching(options.indicators, data.column_names):
         series |= indicator_series(name, data[name], options.na_values)
     batch = SeriesBatch(np.array(list(series), object), np.array(list(series.values())))
@@ -128,6 +130,38 @@ def read_table(table: Table, layout: Layout, options: ColumnOptions, notes: Note
     if published is not None:
         cells = replace(cells, published=np.tile(published, len(series)))
     return MemorySource.of(table.name, "wide", times, cells)
+
+
+def _read_transposed(name: str, data: Rows, layout: Layout, notes: Notes) -> MemorySource:
+    """A table with a row for each series and a column for each time."""
+    headings = [dated_heading(column) or numbered_heading(column) for column in layout.values]
+    times = layout.time.parse(pa.array(headings), notes)
+    values = np.column_stack(
+        [layout.numbers.read(data[column], column) for column in layout.values]
+    )
+    series_of_row, ids = pd.factorize(layout.names(data).to_numpy(zero_copy_only=False))
+    cells = Observations.dense(SeriesBatch(ids, values))
+    cells = replace(cells, rows=series_of_row[cells.rows])
+    return MemorySource.of(name, "transposed", times, cells)
+
+
+def _wide_series(data: Rows, layout: Layout, notes: Notes) -> SeriesByName:
+    """The value columns of a wide table, as numbers."""
+    plain = layout.numbers.read_plain(data, layout.values)
+    series = {
+        name: plain[name] if name in plain else layout.numbers.read(data[name], name)
+        for name in layout.values
+    }
+    counters = [name for name, values in series.items() if counts_rows(values)]
+    if counters:
+        notes.warn(f"{listing(counters)} may be a row counter. If so, pass it to --exclude.")
+    return series
+
+
+def _warn_of_similar_ids(ids: np.ndarray, notes: Notes) -> None:
+    similar = ids[pd.Index(map(fold, ids)).duplicated(keep=False)]
+    if len(similar):
+        notes.warn(f"{listing(similar)} differ only in case or spacing, but are separate series.")
 
 
 @dataclass(frozen=True)
@@ -143,19 +177,23 @@ class Publications:
         return cls(spelling, keys, spelling.parse(keys, Notes()).wall)
 
     def by_row(self, rows: Rows) -> np.ndarray:
-        own = self.spelling.keys(rows)
-        return self.dates[pc.index_in(own, self.keys.cast(own.type)).to_numpy()]
+        row_keys = self.spelling.keys(rows)
+        return self.dates[pc.index_in(row_keys, self.keys.cast(row_keys.type)).to_numpy()]
 
 
 def long_cells(
     data: Rows, layout: Layout, columns: np.ndarray, published: np.ndarray | None
 ) -> Observations:
-    """With several value columns, each id has a series for each: 'Region 1/ILITOTAL'."""
-    (ids, rows), parts = _factorized(layout.names(data)), []
+    """The values of a long table. `columns` and `published` have an entry for each of its rows.
+
+    With several value columns, each id has a series for each: 'Region 1/ILITOTAL'.
+    """
+    ids, rows = _factorized(layout.names(data))
+    parts = []
     for name in layout.values:
-        own = ids + f"/{name}" if layout.names_its_values else ids
+        series_ids = ids + f"/{name}" if layout.names_its_values else ids
         values = layout.numbers.read(data[name], name)
-        parts.append(Observations(own, rows, columns, values, published))
+        parts.append(Observations(series_ids, rows, columns, values, published))
     return Observations.join(parts) if len(parts) > 1 else parts[0]
 
 
@@ -166,7 +204,9 @@ def _factorized(names: pa.Array) -> tuple[np.ndarray, np.ndarray]:
     """
     table = pa.table({"name": names, "row": np.arange(len(names), dtype=np.int32)})
     groups = table.group_by("name", use_threads=False).aggregate([("row", "list"), ("row", "min")])
-    order, members = np.argsort(groups["row_min"].to_numpy()), contiguous(groups["row_list"])
-    numbers, rows = np.argsort(order).astype(np.int32), np.empty(len(names), np.int32)
+    order = np.argsort(groups["row_min"].to_numpy())
+    members = contiguous(groups["row_list"])
+    numbers = np.argsort(order).astype(np.int32)
+    rows = np.empty(len(names), np.int32)
     rows[members.flatten().to_numpy()] = numbers.repeat(members.value_lengths().to_numpy())
     return groups["name"].to_numpy()[order], rows

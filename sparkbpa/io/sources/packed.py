@@ -16,7 +16,7 @@ from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.arrow import contiguous, is_list
 from sparkbpa.io.formats.table import BATCH_CELLS, LazyTable, MemoryTable, Table
 from sparkbpa.io.schema.layout import Layout
-from sparkbpa.io.sources.base import Source, hash_names
+from sparkbpa.io.sources.base import SeriesByName, Source, hash_names
 from sparkbpa.io.sources.memory import MemorySource
 from sparkbpa.io.time.align import Alignment, Observations, check_size
 from sparkbpa.model.grid import DAY, MAX_STEPS, WEEKLY, Grid, Step, Times
@@ -42,11 +42,11 @@ class PackedAxis:
         clock = first.on(utc=step.length < DAY)
         earliest = clock.argmin()
         offsets = Grid.around(clock[earliest], step).locate(clock)
-        odd = step.shift(clock[earliest], offsets) != clock
-        if step.unit in ("clock", "integer") and odd.any():
+        between_steps = step.shift(clock[earliest], offsets) != clock
+        if step.unit in ("clock", "integer") and between_steps.any():
             raise InputError(
                 f"The starts {first.show(first.wall[earliest])} and "
-                f"{first.show(first.wall[odd][0])} are not whole steps of {step} apart. "
+                f"{first.show(first.wall[between_steps][0])} are not whole steps of {step} apart. "
                 "Give the series' own step with --step."
             )
         zone = None if first.offset is None else first.offset[[earliest]]
@@ -69,12 +69,15 @@ class PackedAxis:
     def spans(self, rows: pa.RecordBatch | pa.Table) -> tuple[np.ndarray, np.ndarray]:
         """For each row, the position of its first value and the one after its last."""
         starts = rows[self.layout.time.columns[0]]
-        first = self.start_offsets[pc.index_in(starts, self.starts.cast(starts.type)).to_numpy()]
-        return first, first + pc.list_value_length(self._arrays(rows)).fill_null(0).to_numpy()
+        start_numbers = pc.index_in(starts, self.starts.cast(starts.type)).to_numpy()
+        first = self.start_offsets[start_numbers]
+        lengths = pc.list_value_length(self._arrays(rows)).fill_null(0).to_numpy()
+        return first, first + lengths
 
     def series(self, rows: pa.RecordBatch | pa.Table) -> SeriesBatch:
         """The rows with a column for each of `times`. Series that line up are not copied."""
-        ids, width = self.layout.names(rows).to_numpy(False), len(self.times.wall)
+        ids = self.layout.names(rows).to_numpy(zero_copy_only=False)
+        width = len(self.times.wall)
         values = self.layout.numbers.read(self._arrays(rows).flatten(), self.layout.values[0])
         first, ends = self.spans(rows)
         if (ends == width).all() and not first.any():
@@ -103,35 +106,43 @@ class PackedSource(Source):
     is_cheap_to_scan = False
 
     def panel(self, alignment: Alignment) -> Panel:
-        axis, size = self.axis, max(1, BATCH_CELLS // len(self.times.wall))
+        axis = self.axis  # Tasks get the axis alone, and not the whole source.
+        size = max(1, BATCH_CELLS // len(self.times.wall))
 
         def aligned(batches: Iterable[pa.RecordBatch]) -> Iterator[SeriesBatch]:
-            pieces = (rows.slice(at, size) for rows in batches for at in range(0, len(rows), size))
-            return (alignment.arrange(axis.series(rows)) for rows in pieces)
+            for rows in batches:
+                for start in range(0, len(rows), size):
+                    yield alignment.arrange(axis.series(rows.slice(start, size)))
 
         return self.table.panel(axis.layout.columns).pipe(aligned)
 
-    def fetch(
-        self, names: Sequence[str], alignment: Alignment, panel: Panel
-    ) -> dict[str, np.ndarray]:
+    def fetch(self, names: Sequence[str], alignment: Alignment, panel: Panel) -> SeriesByName:
         if not names:
             return {}
-        near = self._around(names)
-        return fetch(panel if near.table is self.table else near.panel(alignment), names)
+        narrowed = self._around(names)
+        if narrowed.table is not self.table:
+            panel = narrowed.panel(alignment)
+        return fetch(panel, names)
 
     def only(self, names: Collection[str]) -> MemorySource:
-        axis, rows = self.axis, self._around([*names]).table.panel(self.axis.layout.columns)
-        found = collect(
-            rows.pipe(lambda some: (s.only(among(s.ids, names)) for s in map(axis.series, some)))
+        axis = self.axis
+
+        def named(batches: Iterable[pa.RecordBatch]) -> Iterator[SeriesBatch]:
+            for series in map(axis.series, batches):
+                yield series.only(among(series.ids, names))
+
+        rows = self._around(list(names)).table.panel(axis.layout.columns)
+        cells = Observations.join(
+            [Observations.dense(batch) for batch in collect(rows.pipe(named))]
         )
-        cells = Observations.join([Observations.dense(batch) for batch in found])
         return MemorySource.of(self.name, self.layout, self.times, cells).only(names)
 
     def for_targets(self, names: Sequence[str], times: Sequence[Times]) -> Source:
         """A presumed end is worth a scan only if a target goes on after it."""
         if not self.end_is_presumed:
             return self
-        times = times or [self._around(names).with_exact_end().times]
+        if not times:
+            times = [self._around(names).with_exact_end().times]
         return self.with_exact_end() if any(map(self._ends_before, times)) else self
 
     def with_exact_end(self) -> Source:
@@ -151,8 +162,11 @@ class PackedSource(Source):
         return bool(last.locate(other.on(utc).max(), other.step) > 0)
 
     def _around(self, names: Sequence[str]) -> PackedSource:
+        """The source narrowed to the parts of its table that hold the named series."""
         layout = self.axis.layout
-        table = self.table.around(layout.ids, lambda r: among(layout.names(r).to_pylist(), names))
+        table = self.table.around(
+            layout.ids, lambda rows: among(layout.names(rows).to_pylist(), names)
+        )
         return replace(self, table=table)
 
 
@@ -167,11 +181,9 @@ def open_packed(table: Table, layout: Layout, step: Step | None, notes: Notes) -
         raise InputError(
             f"Some rows have no {layout.time.columns[0]!r}. Fill it in or remove them."
         )
-    step = table.step or step or _assume_step(table, first, notes)
-    if not table.step:  # the target's step says nothing about the days on which these weeks end
-        step = replace(step, ends_on_label=layout.time.ends_on_label() if step == WEEKLY else None)
-    axis = PackedAxis.of(layout, first, starts, step)
-    count, ends = int(counts.sum()), axis.spans(table.data)[1]
+    axis = PackedAxis.of(layout, first, starts, _step_of(table, layout, first, step, notes))
+    count = int(counts.sum())
+    _, ends = axis.spans(table.data)
     _refuse_repeated_ids(lambda: map(layout.names, lazy.batches(layout.ids)), count)
     if table.lazy is None:
         axis = axis.with_length(int(ends.max()))
@@ -184,8 +196,27 @@ def open_packed(table: Table, layout: Layout, step: Step | None, notes: Notes) -
     axis = axis.with_length(int(ends[0])) if agreed else axis.measured(lazy)
     lazy = lazy.for_long_rows(count, len(axis.times.wall), layout.ids)
     ids = layout.names(table.data).to_pylist()
-    presumed = agreed and table.step is None
-    return PackedSource(table.name, "packed", axis.times, ids, count, False, axis, lazy, presumed)
+    return PackedSource(
+        name=table.name,
+        layout="packed",
+        times=axis.times,
+        ids=ids,
+        n_series=count,
+        is_float32=False,
+        axis=axis,
+        table=lazy,
+        end_is_presumed=agreed and table.step is None,
+    )
+
+
+def _step_of(table: Table, layout: Layout, starts: Times, step: Step | None, notes: Notes) -> Step:
+    """The step that the table records, or else the run's, or else an assumed one."""
+    if table.step:
+        return table.step
+    if step is None:
+        step = _assume_step(table, starts, notes)
+    # The target's step says nothing about the days on which these weeks end.
+    return replace(step, ends_on_label=layout.time.ends_on_label() if step == WEEKLY else None)
 
 
 def _assume_step(table: Table, starts: Times, notes: Notes) -> Step:
@@ -199,20 +230,26 @@ def _assume_step(table: Table, starts: Times, notes: Notes) -> Step:
 
 def _refuse_repeated_ids(read: Callable[[], Iterable[pa.Array]], count: int) -> None:
     """Find equal ids in bounded memory: spread their hashes over files, and sort each file."""
-    shares = count // HASHES_AT_ONCE + 1
-    limits = np.array([2**64 * k // shares for k in range(1, shares)], np.uint64)
+    n_files = count // HASHES_AT_ONCE + 1
+    limits = np.array([2**64 * number // n_files for number in range(1, n_files)], np.uint64)
     with tempfile.TemporaryDirectory() as folder:
         for names in read():
             hashes = np.sort(hash_names(names))
-            for k, share in enumerate(np.split(hashes, np.searchsorted(hashes, limits))):
-                with Path(folder, str(k)).open("ab") as file:
+            for number, share in enumerate(np.split(hashes, np.searchsorted(hashes, limits))):
+                with Path(folder, str(number)).open("ab") as file:
                     share.tofile(file)
         for path in Path(folder).iterdir():
             hashes = np.sort(np.fromfile(path, np.uint64))
-            if len(twice := hashes[1:][hashes[1:] == hashes[:-1]][:1000]):
-                suspects = (names.filter(np.isin(hash_names(names), twice)) for names in read())
-                counts = Counter(name for names in suspects for name in names.to_pylist())
-                if repeats := [name for name, n in counts.items() if n > 1]:
-                    raise InputError(
-                        f"Several rows hold the series {listing(repeats)}. Keep one row for each."
-                    )
+            repeated_hashes = hashes[1:][hashes[1:] == hashes[:-1]]
+            if len(repeated_hashes):
+                _refuse_equal_ids(read(), repeated_hashes[:1000])
+
+
+def _refuse_equal_ids(id_batches: Iterable[pa.Array], hashes: np.ndarray) -> None:
+    """Different ids may share a hash, so compare the ids that have these hashes."""
+    counts: Counter[str] = Counter()
+    for names in id_batches:
+        counts.update(names.filter(np.isin(hash_names(names), hashes)).to_pylist())
+    repeats = [name for name, count in counts.items() if count > 1]
+    if repeats:
+        raise InputError(f"Several rows hold the series {listing(repeats)}. Keep one row for each.")

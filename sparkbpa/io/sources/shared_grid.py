@@ -32,10 +32,12 @@ def _why_no_step(times: Times) -> str:
             "holds the time, name it with --time-col."
         )
     gaps = np.diff(clock)
-    at = int(np.argmax(gaps != np.sort(gaps)[len(gaps) // 2]))
+    usual_gap = np.sort(gaps)[len(gaps) // 2]
+    first_odd = int(np.argmax(gaps != usual_gap))
     return (
-        f"The times keep no one step: {times.show(clock[at])} is followed by "
-        f"{times.show(clock[at + 1])}. Correct them, or give the step to aggregate to with --step."
+        f"The times keep no one step: {times.show(clock[first_odd])} is followed by "
+        f"{times.show(clock[first_odd + 1])}. Correct them, or give the step to aggregate to "
+        "with --step."
     )
 
 
@@ -51,13 +53,15 @@ def shared_grid(
     for source in (*sources, *targets):
         _check_step(source, step)
     grid = like or _first_period(sources, targets, step, notes)
-    spans = [span for source in sources if (span := _span(source, grid, options))]
-    if not spans:
+    spans = [_span(source, grid, options) for source in sources]
+    usable_spans = [span for span in spans if span is not None]
+    if not usable_spans:
         raise InputError(
             f"The candidates run from {sources[0].times.span()}, which leaves no whole step of "
             f"{step} to use. Check --start, --end, --as-of and --step."
         )
-    first, last = int(np.min(spans)), int(np.max(spans))
+    first = int(np.min(usable_spans))
+    last = int(np.max(usable_spans))
     if last - first >= MAX_STEPS:
         raise InputError(
             f"{sources[0].times.span()} makes {last - first + 1:,} steps of {step}, and the limit "
@@ -70,29 +74,35 @@ def _first_period(
     sources: Sequence[Source], targets: Sequence[Source], step: Step, notes: Notes
 ) -> Grid:
     """One period. The target decides where periods open, and the candidates their labels."""
-    everyone = [source.times for source in (*targets, *sources)]
-    offsets = [times.offset[times.known] for times in everyone if times.offset is not None]
-    zoned = step.length < DAY and len(offsets) == len(everyone)
+    all_times = [source.times for source in (*targets, *sources)]
+    offsets = [times.offset[times.known] for times in all_times if times.offset is not None]
+    zoned = step.length < DAY and len(offsets) == len(all_times)
     if step.length < DAY and offsets and not zoned:
         notes.warn("Only some inputs have a time zone, so all were joined on their own clocks.")
-    utc = bool(zoned and np.ptp(np.concatenate(offsets)))
-    leader = next((times for times in everyone if times.step == step), None)
-    grid = Grid.around(_round_label(everyone[0], step), step)
-    if leader and leader.step:
-        grid = Grid.around(_label(leader, utc), leader.step)
-    if peer := next((source.times for source in sources if source.times.step == step), None):
-        label = _label(peer, utc)
-        label = int(step.shift(label, -grid.locate(label, peer.step)))
-        grid = replace(grid, label=label, step=peer.step or step)
-    return replace(grid, utc=utc, offset=int(offsets[0][0]) * (not utc) if zoned else None)
+    utc = bool(zoned and np.ptp(np.concatenate(offsets)) > 0)
+    opening_times = next((times for times in all_times if times.step == step), None)
+    grid = Grid.around(_round_label(all_times[0], step), step)
+    if opening_times and opening_times.step:
+        grid = Grid.around(_label(opening_times, utc), opening_times.step)
+    labelling_times = next((source.times for source in sources if source.times.step == step), None)
+    if labelling_times:
+        label = _label(labelling_times, utc)
+        label = int(step.shift(label, -grid.locate(label, labelling_times.step)))
+        grid = replace(grid, label=label, step=labelling_times.step or step)
+    offset = None
+    if zoned:
+        offset = 0 if utc else int(offsets[0][0])
+    return replace(grid, utc=utc, offset=offset)
 
 
 def _label(times: Times, utc: bool) -> int:
     """A time that falls where most of a source's do within their steps."""
-    clock, step = np.sort(times.on(utc)[times.known]), times.step
+    clock = np.sort(times.on(utc)[times.known])
+    step = times.step
     if step is None or step.unit != "clock":
         return int(clock[0])
-    clock = clock if step.size % DAY else clock // DAY * DAY
+    if step.size % DAY == 0:
+        clock = clock // DAY * DAY
     _, phases, counts = np.unique(clock % step.size, return_inverse=True, return_counts=True)
     return int(clock[counts[phases].argmax()])
 
@@ -120,18 +130,28 @@ def _span(source: Source, grid: Grid, options: GridOptions) -> tuple[int, int] |
     """A source's first and last period. A few times far from all others are refused as mistyped."""
     alignment = Alignment.of(source.times, grid, options)
     periods = np.unique(alignment.positions[alignment.used])
+    if not len(periods):
+        return None
     if len(periods) >= 10:
-        gaps = np.diff(periods)
-        at = int(gaps.argmax())
-        few = min(at + 1, len(gaps) - at) <= max(1, len(periods) // 100)
-        if few and 2 * gaps[at] > gaps.sum():
-            stray, flag = (periods[0], "--start") if 2 * at < len(gaps) else (periods[-1], "--end")
-            time = source.times.show(source.times.wall[alignment.positions == stray][0])
-            raise InputError(
-                f"{source.name}: The time {time} lies {gaps[at]:,} steps from the others. "
-                f"Correct it, or leave it out with {flag}."
-            )
-    return (int(periods[0]), int(periods[-1])) if len(periods) else None
+        _refuse_stray_times(source, alignment, periods)
+    return int(periods[0]), int(periods[-1])
+
+
+def _refuse_stray_times(source: Source, alignment: Alignment, periods: np.ndarray) -> None:
+    """Refuse a gap that takes up most of the span, with only a few of the periods on one side."""
+    gaps = np.diff(periods)
+    widest = int(gaps.argmax())
+    n_beyond = min(widest + 1, len(gaps) - widest)
+    if n_beyond > max(1, len(periods) // 100) or 2 * gaps[widest] <= gaps.sum():
+        return
+    is_early = 2 * widest < len(gaps)
+    stray = periods[0] if is_early else periods[-1]
+    flag = "--start" if is_early else "--end"
+    time = source.times.show(source.times.wall[alignment.positions == stray][0])
+    raise InputError(
+        f"{source.name}: The time {time} lies {gaps[widest]:,} steps from the others. "
+        f"Correct it, or leave it out with {flag}."
+    )
 
 
 def align(source: Source, grid: Grid, options: GridOptions, notes: Notes) -> Alignment:
@@ -142,14 +162,15 @@ def align(source: Source, grid: Grid, options: GridOptions, notes: Notes) -> Ali
             f"{source.name} is finer than the step {grid.step}, so each step takes the mean of its "
             "values. --aggregate chooses another rule."
         )
-    zero = source.layout == "long" and options.absent == "zero"
-    alignment = replace(alignment, absent_is_zero=zero, targets=options.target_col)
-    delays, delayed = {} if source.has_vintages else by_name(options.delays), []
-    for steps in {*delays.values()} - {0}:
-        names = [name for name, own in delays.items() if own == steps]
+    absent_is_zero = source.layout == "long" and options.absent == "zero"
+    alignment = replace(alignment, absent_is_zero=absent_is_zero, targets=options.target_col)
+    delays = {} if source.has_vintages else by_name(options.delays)
+    delayed = []
+    for steps in set(delays.values()) - {0}:
+        names = [name for name, delay in delays.items() if delay == steps]
         if not source.in_memory or among(source.ids, names).any():
             late = Alignment.of(later_by(source.times, steps), grid, options)
-            delayed.append((names, replace(late, absent_is_zero=zero)))
+            delayed.append((names, replace(late, absent_is_zero=absent_is_zero)))
     return replace(alignment, delayed=tuple(delayed))
 
 
@@ -161,5 +182,6 @@ def to_panel(sources: Sequence[Source], grid: Grid, options: GridOptions, notes:
     ids, values = SeriesBatch.join([collect(panel)[0] for panel in panels])
     if not pd.Index(ids).is_unique:  # files of different kinds that continue one another
         joined = pd.DataFrame(values).groupby(ids, sort=False).first()
-        ids, values = joined.index.to_numpy(), joined.to_numpy()
+        ids = joined.index.to_numpy()
+        values = joined.to_numpy()
     return LocalPanel(lambda: [SeriesBatch(ids, values)])

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sparkbpa.errors import InputError
 from sparkbpa.io.limits import MAX_CELLS
-from sparkbpa.model.grid import DAY, NO_TIME, Grid, Step, Times, weekday
+from sparkbpa.model.grid import DAY, NO_TIME, WEEKEND, Grid, Step, Times, weekday
 from sparkbpa.model.names import among
 from sparkbpa.model.panel import SeriesBatch
 from sparkbpa.model.read_options import GridOptions
@@ -51,16 +51,19 @@ class Observations:
     def join(cls, parts: Sequence[Observations]) -> Observations:
         """Equal ids become one series."""
         codes, ids = pd.factorize(np.concatenate([part.ids for part in parts]))
-        own = np.split(codes.astype(np.int32), np.cumsum([len(part.ids) for part in parts]))
-        rows = np.concatenate([code[part.rows] for code, part in zip(own, parts, strict=False)])
+        part_codes = np.split(codes.astype(np.int32), np.cumsum([len(part.ids) for part in parts]))
+        rows = np.concatenate(
+            [new_rows[part.rows] for new_rows, part in zip(part_codes, parts, strict=False)]
+        )
         columns = np.concatenate([part.columns for part in parts])
         joined = cls(ids, rows, columns, np.concatenate([part.values for part in parts]))
         if all(part.published is None for part in parts):
             return joined
-        always = [
-            np.full(len(p.rows), NO_TIME) if p.published is None else p.published for p in parts
+        published = [
+            np.full(len(part.rows), NO_TIME) if part.published is None else part.published
+            for part in parts
         ]
-        return replace(joined, published=np.concatenate(always))
+        return replace(joined, published=np.concatenate(published))
 
 
 @dataclass(frozen=True)
@@ -84,11 +87,12 @@ class Alignment:
         used &= times.until(options.end, "--end", grid.utc)
         used &= times.over_by(options.as_of, "--as-of", grid.utc)
         if grid.step.unit == "weekday":
-            used &= weekday(clock) % 6 > 0
+            used &= ~np.isin(weekday(clock), WEEKEND)
         positions = np.where(used, grid.locate(np.where(used, clock, 0), times.step), NO_TIME)
         finer = times.step.length < grid.step.length if times.step else times.known.sum() > 1
         if finer and used.any():
-            positions[np.isin(positions, _partial(clock[used], times.step, grid))] = NO_TIME
+            partial = _partial_periods(clock[used], times.step, grid)
+            positions[np.isin(positions, partial)] = NO_TIME
         return cls(times, positions, grid, bool(finer), options.aggregate, options.as_of)
 
     @property
@@ -109,27 +113,31 @@ class Alignment:
         """Put observations on the grid. `--aggregate` and `--absent zero` take effect here."""
         batch = self._scatter(cells)
         for names, alignment in self.delayed:
-            if (late := among(cells.ids, names)).any():
+            late = among(cells.ids, names)
+            if late.any():
                 batch.values[late] = alignment.scatter(cells.of_series(cells.ids[late])).values
         return batch
 
     def _scatter(self, cells: Observations) -> SeriesBatch:
-        count, size = len(cells.ids), self.grid.size
+        count = len(cells.ids)
+        size = self.grid.size
         check_size(count, size)
-        cells = cells if self.inside.all() else cells.only(self.inside[cells.columns])
-        cells = cells if cells.published is None else self._latest(cells)
-        rows, columns, values = cells.rows, cells.columns, cells.values
-        slots = rows.astype(np.int64) * size + self.positions[columns]
+        if not self.inside.all():
+            cells = cells.only(self.inside[cells.columns])
+        if cells.published is not None:
+            cells = self._latest(cells)
+        # A slot is a position in the flattened array of (series, steps).
+        slots = cells.rows.astype(np.int64) * size + self.positions[cells.columns]
         present = np.zeros(count * size, bool)
         present[slots] = True
         shared = np.count_nonzero(present) < len(slots)
         if shared and not self.aggregate:
             self._refuse_repeats(cells)
-        flat = np.full(count * size, np.nan, values.dtype)
+        flat = np.full(count * size, np.nan, cells.values.dtype)
         if shared or self.finer:
-            self._combine(flat, slots, columns, values)
+            self._combine(flat, slots, cells.columns, cells.values)
         else:
-            flat[slots] = values
+            flat[slots] = cells.values
         batch = SeriesBatch(cells.ids, flat.reshape(count, size))
         if self.absent_is_zero:
             self._fill_zeros(batch, ~present.reshape(count, size))
@@ -150,30 +158,34 @@ class Alignment:
         """The versions that were published by `as_of`."""
         if self.as_of is None or cells.published is None:
             return cells
-        return cells.only(
-            Times(cells.published, None, True, None).until(self.as_of, "--as-of")
-            | (cells.published == NO_TIME)
-        )
+        dates = Times(cells.published, offset=None, dated=True, step=None)
+        return cells.only(dates.until(self.as_of, "--as-of") | ~dates.known)
 
     def _latest(self, cells: Observations) -> Observations:
         """Of each series and time, the value as it was last published by `as_of`."""
         cells = self.published_in_time(cells)
-        keys = cells.rows.astype(np.int64) * len(self.positions) + self._time_codes()[cells.columns]
+        keys = self._series_time_keys(cells)
         published = pd.Series(cells.published)
         return cells.only((published == published.groupby(keys).transform("max")).to_numpy())
 
-    def _time_codes(self) -> np.ndarray:
-        """A number for each of the source's times, which is the same for those that repeat."""
+    def _series_time_keys(self, cells: Observations) -> np.ndarray:
+        """A number for each value, which is the same for those of one series and one time."""
         times = self.times.on(utc=True) if self.finer else self.positions
-        return np.unique(times, return_inverse=True)[1]
+        _, time_codes = np.unique(times, return_inverse=True)
+        return cells.rows.astype(np.int64) * len(self.positions) + time_codes[cells.columns]
 
     def _refuse_repeats(self, cells: Observations) -> None:
-        keys = cells.rows.astype(np.int64) * len(self.positions) + self._time_codes()[cells.columns]
+        keys = self._series_time_keys(cells)
         twice = np.flatnonzero(pd.Index(keys).duplicated())
-        repeats = twice[np.unique(keys[twice], return_index=True)[1][:3]]
+        _, first_of_each = np.unique(keys[twice], return_index=True)
+        repeats = twice[first_of_each[:3]]
         if len(repeats):
-            ids, walls = cells.ids[cells.rows[repeats]], self.times.wall[cells.columns[repeats]]
-            examples = [f"{i!r} at {self.times.show(t)}" for i, t in zip(ids, walls, strict=True)]
+            ids = cells.ids[cells.rows[repeats]]
+            times = self.times.wall[cells.columns[repeats]]
+            examples = [
+                f"{name!r} at {self.times.show(time)}"
+                for name, time in zip(ids, times, strict=True)
+            ]
             raise InputError(
                 f"A series has several rows for one time: {', '.join(examples)}. Combine "
                 "them with --aggregate mean, sum or last. If a column tells them apart, name it "
@@ -183,8 +195,11 @@ class Alignment:
     def _combine(
         self, flat: np.ndarray, slots: np.ndarray, columns: np.ndarray, values: np.ndarray
     ) -> None:
+        """Fill `flat` with the aggregate of each slot's values. The other arrays are (values,)."""
         seen = ~np.isnan(values)
-        slots, columns, values = slots[seen], columns[seen], values[seen]
+        slots = slots[seen]
+        columns = columns[seen]
+        values = values[seen]
         if self.aggregate == "last":
             order = np.argsort(self.times.on(utc=True)[columns], kind="stable")[::-1]
             filled, latest = np.unique(slots[order], return_index=True)
@@ -199,7 +214,8 @@ class Alignment:
 
     def _steps_in_period(self) -> np.ndarray:
         """How many rows a series with none absent would have in each period."""
-        step, clock = self.times.step, self.times.on(self.grid.utc)[self.inside]
+        step = self.times.step
+        clock = self.times.on(self.grid.utc)[self.inside]
         if step is None or not len(clock):
             return np.ones(self.grid.size, int)
         margin = int(self.grid.step.length / step.length) + 2
@@ -209,7 +225,8 @@ class Alignment:
 
     def _fill_zeros(self, batch: SeriesBatch, absent: np.ndarray) -> None:
         """Only within the span of the table, outside which nothing is known of any series."""
-        covered, steps = self.positions[self.used], np.arange(self.grid.size)
+        covered = self.positions[self.used]
+        steps = np.arange(self.grid.size)
         if len(covered):
             absent &= (steps >= covered.min()) & (steps <= covered.max())
             absent[among(batch.ids, self.targets)] = False
@@ -229,10 +246,13 @@ def _as_slice(indices: np.ndarray) -> slice | np.ndarray:
     return slice(indices[0], indices[-1] + 1) if (np.diff(indices) == 1).all() else indices
 
 
-def _partial(clock: np.ndarray, step: Step | None, grid: Grid) -> list[int]:
+def _partial_periods(clock: np.ndarray, step: Step | None, grid: Grid) -> list[int]:
     """The first and the last period, where finer data cover only a part of them."""
     if step is None:  # irregular times: take their longest gap, up to a day, for the step
         step = Step("clock", int(min(np.diff(np.sort(clock)).max(initial=1), DAY)))
-    ends = [(clock.min(), -1), (clock.max(), 1)]
-    pairs = [grid.locate(step.shift(time, [0, onward]), step) for time, onward in ends]
-    return [period for period, neighbour in pairs if period == neighbour]
+    partial = []
+    for time, outward in ((clock.min(), -1), (clock.max(), 1)):
+        period, period_of_neighbour = grid.locate(step.shift(time, [0, outward]), step)
+        if period == period_of_neighbour:
+            partial.append(period)
+    return partial

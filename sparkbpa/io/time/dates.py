@@ -36,7 +36,15 @@ from sparkbpa.model.read_options import DateOptions
 INTEGER = "integer"  # the time format under which a number is never a date
 _OFFSET = r"(?(2) ?[+-]\d\d:?\d*|(?!))"  # only after a time of day, or 2024-01 would have one
 _STAMP = rf"^(.*?)(?:(?:T|,? +){CLOCK.pattern}|T(\d\d))? ?(Z|UTC|GMT|{_OFFSET})?$"
-_COMPACT = {4 + 2 * k: "%Y%m%d%H%M%S"[: 2 + 2 * k] for k in range(6)}  # by the count of digits
+_COMPACT = {  # by the count of digits
+    4: "%Y",
+    6: "%Y%m",
+    8: "%Y%m%d",
+    10: "%Y%m%d%H",
+    12: "%Y%m%d%H%M",
+    14: "%Y%m%d%H%M%S",
+}
+_SPREADSHEET_1970 = 25_569  # the number that spreadsheets give to 1 January 1970
 _SEPARATOR = "\x1f"
 
 
@@ -63,18 +71,19 @@ class TimeFormat:
     def parse(self, keys: pa.Array, notes: Notes) -> Times:
         """Read distinct `keys`. Words, and summaries of longer periods, are NO_TIME."""
         typed = pa.types.is_timestamp(keys.type) or pa.types.is_date(keys.type)
-        times = (
-            _typed(keys) if typed and keys.null_count < len(keys) else self._written(keys, notes)
-        )
+        if typed and keys.null_count < len(keys):
+            times = _typed(keys)
+        else:
+            times = self._written(keys, notes)
         if times.step != WEEKLY:
             return times
         return replace(times, step=replace(WEEKLY, ends_on_label=self.ends_on_label()))
 
     def ends_on_label(self) -> bool | None:
         """Whether a week's date is its last day or its first, where an option or heading says."""
-        stated, heading = self.options.week_ending, squeezed(self.columns[0])
-        if stated is not None:
-            return stated == "all" or None
+        if self.options.week_ending is not None:
+            return True if self.options.week_ending == "all" else None
+        heading = squeezed(self.columns[0])
         if ENDS_ON_ITS_DATE.search(heading):
             return True
         return False if STARTS_ON_ITS_DATE.search(heading) else None
@@ -86,36 +95,50 @@ class TimeFormat:
             raise InputError(
                 f"Column {listing(self.columns)} holds no times. Name another with --time-col."
             )
-        if (found := self._stated(text, notes)) is None:
+        times = self._stated(text, notes)
+        if times is None:
             if len(self.columns) > 1:
-                text, found = self._from_parts(text, notes)
+                text, times = self._from_parts(text, notes)
             else:
-                found = self._from_text(text := _without_summaries(text, notes), notes)
-        wall, offset = np.full(len(keys), NO_TIME), None
-        wall[text.index] = found.wall
-        if found.offset is not None:
+                text = _without_summaries(text, notes)
+                times = self._from_text(text, notes)
+        # `text` now holds only the keys that are times, under their positions among all the keys.
+        wall = np.full(len(keys), NO_TIME)
+        wall[text.index] = times.wall
+        offset = None
+        if times.offset is not None:
             offset = np.zeros(len(keys), np.int64)
-            offset[text.index] = found.offset
-        return Times(wall, offset, found.dated, found.step)
+            offset[text.index] = times.offset
+        return Times(wall, offset, times.dated, times.step)
 
     def _stated(self, text: pd.Series, notes: Notes) -> Times | None:
         """The times under the first of the user's formats that fits most of them."""
         joined = text.str.replace(_SEPARATOR, "-")
-        for spelling in (f for f in self.options.time_format if f != INTEGER):
-            if (found := from_format(joined, spelling)) is not None:
-                return found
-        if {*self.options.time_format} - {INTEGER}:
+        spellings = [spelling for spelling in self.options.time_format if spelling != INTEGER]
+        for spelling in spellings:
+            times = from_format(joined, spelling)
+            if times is not None:
+                return times
+        if spellings:
             notes.warn(
                 f"No --time-format fits {joined.iloc[0]!r} in column {listing(self.columns)}, so "
                 "its spelling was detected."
             )
         return None
 
-    def _weeks(self, years: pd.Series, weeks: pd.Series, iso: bool, notes: Notes) -> Times:
-        """`iso` tells whether the spelling is ISO's own."""
-        names, stated = squeezed("".join(self.columns)), self.options.iso_weeks
-        by_name = True if "iso" in names else False if "mmwr" in names else iso or None
-        return from_weeks(years, weeks, by_name if stated is None else stated, notes)
+    def _weeks(self, years: pd.Series, weeks: pd.Series, spelt_as_iso: bool, notes: Notes) -> Times:
+        return from_weeks(years, weeks, self._has_iso_weeks(spelt_as_iso), notes)
+
+    def _has_iso_weeks(self, spelt_as_iso: bool) -> bool | None:
+        """What the option, or else the headings, or else the spelling says. None if none does."""
+        if self.options.iso_weeks is not None:
+            return self.options.iso_weeks
+        headings = squeezed("".join(self.columns))
+        if "iso" in headings:
+            return True
+        if "mmwr" in headings:
+            return False
+        return True if spelt_as_iso else None
 
     def _counts_weeks(self, numbers: pd.Series) -> bool:
         """Whether the numbers that follow the years are weeks, and not months."""
@@ -123,20 +146,34 @@ class TimeFormat:
         return bool(numbers.max() <= 53 and (named or numbers[numbers > 12].nunique() > 1))
 
     def _from_text(self, text: pd.Series, notes: Notes) -> Times:
+        """Try each way in which one column may spell its times, from the most particular on."""
         pairs = text.str.extract(r"^(\d{4})[-/_ ](\d\d?)$").astype(float)
-        if len(text) > 2 and ((pairs[0] + 1) % 100 == pairs[1]).all():  # fiscal years, as 2009-10
+        years = pairs[0]
+        suffixes = pairs[1]
+        if len(text) > 2 and ((years + 1) % 100 == suffixes).all():  # fiscal years, as 2009-10
             return Times.of(from_days(text.str[:4] + "-1", self.columns[0], None))
-        if pairs[0].notna().all() and self._counts_weeks(pairs[1]):
-            return self._weeks(pairs[0], pairs[1], False, notes)
-        marked = text.str.replace(rf"^({WEEK} ?\d\d?)[-/, ]+(\d{{4}})$", r"\2\1", regex=True)
-        marked = marked.str.extract(rf"^(\d{{4}})[-:_ ]?({WEEK}) ?(\d\d?)$")
-        if marked[0].notna().all():
-            return self._weeks(marked[0], marked[2], marked[1].iloc[0] in ("W", "KW"), notes)
+        if years.notna().all() and self._counts_weeks(suffixes):
+            return self._weeks(years, suffixes, False, notes)
+
+        year_first = text.str.replace(rf"^({WEEK} ?\d\d?)[-/, ]+(\d{{4}})$", r"\2\1", regex=True)
+        weeks = year_first.str.extract(
+            rf"^(?P<year>\d{{4}})[-:_ ]?(?P<mark>{WEEK}) ?(?P<week>\d\d?)$"
+        )
+        if weeks["year"].notna().all():
+            spelt_as_iso = weeks["mark"].iloc[0] in ("W", "KW")
+            return self._weeks(weeks["year"], weeks["week"], spelt_as_iso, notes)
+
         if text.str.fullmatch(r"[-+]?\d+(\.\d*)?(E\+?\d+)?").all():
             return self._from_numbers(text, notes)
-        if (counted := text.map(numbered_heading)).notna().all():
+        counted = text.map(numbered_heading)
+        if counted.notna().all():
             return Times.of(counted.to_numpy(np.int64), dated=False)
+        return self._from_stamps(text)
+
+    def _from_stamps(self, text: pd.Series) -> Times:
+        """Dates, each with any time of day and offset. A range stands for its first date."""
         first = text.str.replace(r"^(\d{4}-\d\d-\d\d)(?: - |/)\d{4}-.*", r"\1", regex=True)
+        # The groups are the date, the four of CLOCK, an hour that stands alone, and the zone.
         parts = first.str.extract(_STAMP)
         codes, days = pd.factorize(parts[0].fillna(first))
         wall = from_days(pd.Series(days), self.columns[0], self.options.day_first)[codes]
@@ -150,26 +187,30 @@ class TimeFormat:
         return Times.of(wall, zones.map(offsets).to_numpy(np.int64))
 
     def _from_numbers(self, text: pd.Series, notes: Notes) -> Times:
-        numbers, name = pd.to_numeric(text), squeezed(self.columns[0])
-        counts = name in COUNTS_STEPS or name.startswith(("unnamed", "indexlevel")) or not name
-        part = None if counts else role(self.columns[0]) or "time"
+        """Numbers that are dates in one of the usual encodings, or else plain integers."""
+        numbers = pd.to_numeric(text)
+        name = squeezed(self.columns[0])
+        counts_steps = (
+            not name or name in COUNTS_STEPS or name.startswith(("unnamed", "indexlevel"))
+        )
 
         def within(low: float, high: float) -> bool:
             return INTEGER not in self.options.time_format and numbers.between(low, high).all()
 
         gaps = set(np.diff(np.unique(numbers)))
-        calendar = part == "date" or gaps == {7} or gaps - {28, 29} == {30, 31}
-        if calendar and within(10_000, 80_000):  # a spreadsheet's day numbers
-            return Times.of(((numbers - 25_569) * 86_400).round().to_numpy(np.int64) * SECOND)
+        is_named_date = not counts_steps and role(self.columns[0]) == "date"
+        has_calendar_gaps = gaps == {7} or gaps - {28, 29} == {30, 31}
+        if (is_named_date or has_calendar_gaps) and within(10_000, 80_000):
+            seconds = ((numbers - _SPREADSHEET_1970) * 86_400).round()
+            return Times.of(seconds.to_numpy(np.int64) * SECOND)
+
+        # R's `ts` writes a month as a fraction of its year.
         months = (12 * numbers).round()
-        if (
-            within(1700, 2200)
-            and (numbers % 1).any()
-            and np.allclose(12 * numbers, months, 0, 0.01)
-        ):
-            return Times.of(
-                micros((months.to_numpy(np.int64) - 12 * 1970).astype("M8[M]"))
-            )  # R's ts
+        is_fractional_year = within(1700, 2200) and (numbers % 1).any()
+        if is_fractional_year and np.allclose(12 * numbers, months, rtol=0, atol=0.01):
+            months_since_1970 = months.to_numpy(np.int64) - 12 * 1970
+            return Times.of(micros(months_since_1970.astype("M8[M]")))
+
         require(numbers % 1 == 0, text, "is neither a date nor a whole number")
         numbers = numbers.astype(np.int64)
         if within(1900_01, 2200_53) and self._counts_weeks(numbers % 100):
@@ -177,7 +218,7 @@ class TimeFormat:
         for digits, spelling in _COMPACT.items():
             first_year = 1900 if digits == 10 else 1700  # ten digits below that are Unix time
             scale = 10 ** (digits - 4)
-            if within(first_year * scale, 2200 * scale) and (digits > 4 or part):
+            if within(first_year * scale, 2200 * scale) and (digits > 4 or not counts_steps):
                 days = pd.to_datetime(numbers.astype(str), format=spelling, errors="coerce")
                 if days.notna().mean() > 0.9:
                     require(days.notna(), text, "is not a date")
@@ -191,8 +232,11 @@ class TimeFormat:
         """The keys that are times, and those: a date and a time of day, or a year and its parts."""
         parts = text.str.split(_SEPARATOR, expand=True).reindex(columns=range(len(self.columns)))
         parts = parts.fillna("").apply(lambda column: column.str.strip().str.removesuffix(".0"))
-        years = [k for k in parts if parts[k].str.fullmatch(YEAR.pattern).mean() > 0.5]
-        years = [k for k, name in enumerate(self.columns) if role(name) == "year"] or years
+        years = [column for column, name in enumerate(self.columns) if role(name) == "year"]
+        if not years:
+            years = [
+                column for column in parts if parts[column].str.fullmatch(YEAR.pattern).mean() > 0.5
+            ]
         shown = text.str.replace(_SEPARATOR, " ")
         if not years:
             clock = parts[1].str.replace(r"^(\d\d?)$", r"\1:00", regex=True)
@@ -200,9 +244,14 @@ class TimeFormat:
             require(clock[0].notna(), shown, "has no time of day")
             return text, Times.of(self._from_text(parts[0], notes).wall + from_clock(clock, shown))
         if len(self.columns) == 2:
-            return self._from_periods(parts[years[0]], parts[1 - years[0]], 1 - years[0], notes)
+            period_column = 1 - years[0]
+            return self._from_periods(parts[years[0]], parts[period_column], period_column, notes)
+        return text, self._from_fields(parts, shown)
+
+    def _from_fields(self, parts: pd.DataFrame, shown: pd.Series) -> Times:
+        """A year, a month and more, each in a column that is named for it."""
         parts.columns = [hinted_role(name) for name in self.columns]
-        fields = parts.apply(lambda part: part.map(lambda c: month_number(c) or c.lstrip("M")))
+        fields = parts.apply(lambda part: part.map(_as_field))
         fields = fields.apply(pd.to_numeric, errors="coerce")
         require(fields.notna().all(axis=1), shown, "is not a complete time")
         known = {*fields} <= {"year", "month", "day", "hour", "minute", "second"}
@@ -212,41 +261,40 @@ class TimeFormat:
             )
         stamps = pd.to_datetime(fields.assign(day=fields.get("day", 1)), errors="coerce")
         require(stamps.notna(), shown, "is not a date")
-        return text, Times.of(micros(stamps))
+        return Times.of(micros(stamps))
 
     def _from_periods(
         self, years: pd.Series, periods: pd.Series, column: int, notes: Notes
     ) -> tuple[pd.Series, Times]:
         """A year beside a week, month or quarter, each as a number, a code or a name."""
-        own = replace(self, columns=(self.columns[1 - column], self.columns[column]))
+        year_first = replace(self, columns=(self.columns[1 - column], self.columns[column]))
         numbers = pd.to_numeric(periods, errors="coerce")
-        is_quarter = hinted_role(own.columns[1]) == "quarter"
-        unit = "Q" if is_quarter else "W" if own._counts_weeks(numbers) else "M"
+        if hinted_role(self.columns[column]) == "quarter":
+            unit = "Q"
+        elif year_first._counts_weeks(numbers):
+            unit = "W"
+        else:
+            unit = "M"
         codes = periods.mask(numbers.notna(), unit + periods).map(period_of_year)
         complete = codes.notna() & years.str.fullmatch(r"\d{4}")
         require(complete | (periods == ""), years + " " + periods, "is not a complete time")
         text = _without_summaries(years + codes.fillna("A1"), notes)
         if text.str.contains("W").all():
-            return text, own._weeks(text.str[:4], text.str[5:], False, notes)
-        return text, Times.of(from_days(text.str.replace("A1", "M1"), own.columns[1], None))
+            return text, year_first._weeks(text.str[:4], text.str[5:], False, notes)
+        return text, Times.of(from_days(text.str.replace("A1", "M1"), self.columns[column], None))
+
+
+def _as_field(cell: str) -> int | str:
+    """The number of a month's name, or the cell without the M of a code such as M03."""
+    month = month_number(cell)
+    return cell.lstrip("M") if month is None else month
 
 
 def _without_summaries(text: pd.Series, notes: Notes) -> pd.Series:
     """Statistical offices list yearly and quarterly figures, and labelled rows, among the rest."""
     is_label = text.str.contains(r"[^\W\d]{4}") & text.map(DATE.match).isna()
-    kept = ~is_label if is_label.mean() < 0.5 else is_label | True
-    joint = r"\d{4}[-:_ ]?"
-    # 201913 is a whole year, unless 201914 or the like shows that these are weeks.
-    are_weeks = text.str.fullmatch(r"\d{4}(1[4-9]|[2-5]\d)").any() or text.str[:4].nunique() < 2
-    thirteenths = text.str.fullmatch(r"\d{4}13") & (not are_weeks)
-    kinds = [
-        text.str.fullmatch(rf"{joint}{WEEK}\d\d?"),
-        text.str.fullmatch(rf"{joint}(M(?!13)\d\d?|{MONTH})|\d{{4}}-?\d\d", case=False)
-        & ~thirteenths,
-        text.str.fullmatch(rf"{joint}Q0?[1-4]"),
-        text.str.fullmatch(rf"{joint}[SH]0?[12]"),
-        text.str.fullmatch(rf"{YEAR.pattern}|{joint}(M13|Q0?5|[SH]0?3|A0?1)") | thirteenths,
-    ]
+    kept = ~is_label if is_label.mean() < 0.5 else pd.Series(True, text.index)
+    kinds = _period_kinds(text)
     if np.logical_or.reduce([*kinds, ~kept]).all():
         kept = max(kinds, key=pd.Series.sum)
     if not kept.all():
@@ -254,6 +302,20 @@ def _without_summaries(text: pd.Series, notes: Notes) -> pd.Series:
             f"Rows of yearly or other summaries, or of notes, were skipped: {listing(text[~kept])}."
         )
     return text[kept]
+
+
+def _period_kinds(text: pd.Series) -> list[pd.Series]:
+    """Masks of the weeks, months, quarters, half-years and whole years among some times."""
+    year = r"\d{4}[-:_ ]?"
+    # 201913 is a whole year, unless 201914 or the like shows that these are weeks.
+    are_weeks = text.str.fullmatch(r"\d{4}(1[4-9]|[2-5]\d)").any() or text.str[:4].nunique() < 2
+    thirteenths = text.str.fullmatch(r"\d{4}13") & (not are_weeks)
+    weeks = text.str.fullmatch(rf"{year}{WEEK}\d\d?")
+    months = text.str.fullmatch(rf"{year}(M(?!13)\d\d?|{MONTH})|\d{{4}}-?\d\d", case=False)
+    quarters = text.str.fullmatch(rf"{year}Q0?[1-4]")
+    half_years = text.str.fullmatch(rf"{year}[SH]0?[12]")
+    years = text.str.fullmatch(rf"{YEAR.pattern}|{year}(M13|Q0?5|[SH]0?3|A0?1)")
+    return [weeks, months & ~thirteenths, quarters, half_years, years | thirteenths]
 
 
 def _typed(keys: pa.Array) -> Times:
@@ -273,4 +335,6 @@ def _typed(keys: pa.Array) -> Times:
 
 def _offset(zone: str) -> int:
     digits = re.sub(r"\D", "", zone).ljust(4, "0")
-    return (-1 if "-" in zone else 1) * (int(digits[:2]) * 60 + int(digits[2:])) * 60 * SECOND
+    minutes = int(digits[:2]) * 60 + int(digits[2:])
+    sign = -1 if "-" in zone else 1
+    return sign * minutes * 60 * SECOND

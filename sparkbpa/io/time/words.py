@@ -18,7 +18,7 @@ DATE = re.compile(  # how a date starts
 YEAR = re.compile(r"(1[89]|20)\d\d")
 CLOCK = re.compile(r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([AP]M)?")
 _ROLES = {word: role for role, words in TIME_PARTS.items() for word in words}
-_MONTH_NUMBERS = {name: k for k, names in enumerate(MONTHS, 1) for name in names.split()}
+_MONTH_NUMBERS = {name: number for number, names in enumerate(MONTHS, 1) for name in names.split()}
 _PERIOD = re.compile(rf"(M|Q|QTR|[SH]|A|{WEEK})[ _]?(\d\d?)")
 _NUMBERED = re.compile(r"(?i)(?:[dtwm]|day|week|month|period|step)?[ _.]?(\d{1,5})")
 
@@ -41,11 +41,13 @@ def month_number(name: str) -> int | None:
 def period_of_year(cell: str) -> str | None:
     """A cell such as Mar, M03, Qtr 1 or W09 as M3, Q1 or W9. A1 is the whole year."""
     cell = cell.strip().upper()
-    if found := _PERIOD.fullmatch(cell):
-        unit = "W" if re.fullmatch(WEEK, found[1]) else found[1][0]
-        return f"{unit}{int(found[2])}"
-    if re.fullmatch(r"[^\W\d]{3,10}\.?", cell) and (number := month_number(cell)):
-        return f"M{number}"
+    code = _PERIOD.fullmatch(cell)
+    if code:
+        word, number = code.groups()
+        unit = "W" if re.fullmatch(WEEK, word) else word[0]
+        return f"{unit}{int(number)}"
+    if re.fullmatch(r"[^\W\d]{3,10}\.?", cell) and month_number(cell):
+        return f"M{month_number(cell)}"
     return "A1" if cell in ("ANNUAL", "YEAR", "TOTAL") else None
 
 
@@ -58,4 +60,5 @@ def dated_heading(name: str) -> str | None:
 
 def numbered_heading(name: str) -> str | None:
     """The number in a heading such as 17, d_17 or 'Day 17', if any."""
-    return found[1] if (found := _NUMBERED.fullmatch(name)) else None
+    numbered = _NUMBERED.fullmatch(name)
+    return numbered[1] if numbered else None

@@ -23,14 +23,18 @@ _OFFSET = re.compile(r"(?:UTC?|GMT)?([-+])(\d\d?)(?::?(\d\d?))?(?::?00)?")
 
 def in_known_zone(times: pa.Array) -> pa.Array:
     """The same values, with a zone such as PST or UTC+8 under the name that pyarrow knows."""
-    if not (zone := getattr(times.type, "tz", None)):
+    zone = getattr(times.type, "tz", None)
+    if not zone:
         return times
-    if offset := _OFFSET.fullmatch(zone):
-        zone = f"{offset[1]}{int(offset[2]):02}:{int(offset[3] or 0):02}"
+    offset = _OFFSET.fullmatch(zone)
+    if offset:
+        sign, hours, minutes = offset.groups(default="0")
+        zone = f"{sign}{int(hours):02}:{int(minutes):02}"
     return times.cast(pa.timestamp(times.type.unit, _NAMES.get(zone, zone)))
 
 
 def are_midnights(utc: np.ndarray) -> bool:
     """Whether instants look like dates that were saved as midnight in some unrecorded zone."""
-    on_quarter_hours = len(utc) and not (utc % (HOUR // 4)).any()
-    return bool(on_quarter_hours and np.ptp((utc + DAY // 2) % DAY) <= HOUR)
+    if len(utc) == 0 or (utc % (HOUR // 4)).any():  # Zones differ from UTC by quarter hours.
+        return False
+    return bool(np.ptp((utc + DAY // 2) % DAY) <= HOUR)  # Summer time moves midnight by an hour.
