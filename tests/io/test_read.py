@@ -11,6 +11,7 @@ from sparkbpa.errors import InputError
 from sparkbpa.io.formats.open import needs_spark
 from sparkbpa.io.inspect import describe
 from sparkbpa.io.read import read
+from sparkbpa.io.sources.memory import read_table
 from sparkbpa.model.read_options import ReadOptions
 
 
@@ -194,3 +195,32 @@ def test_the_description_shows_what_was_understood(wide, save, look):
     text = describe(look(save(wide.assign(wind="N"), index=True)))
     assert "60 steps of P7D, 2020-01-05 to 2021-02-21" in text
     assert "wind  text" in text
+
+
+@pytest.mark.parametrize("layout", ["wide", "long"])
+def test_a_file_of_separate_targets_is_parsed_once(layout, wide, save, monkeypatch):
+    targets = wide[["y", "a.b"]].reset_index()
+    if layout == "long":
+        targets = targets.melt("time", var_name="series_id")
+    target_path = save(targets, "targets.csv")
+    candidates_path = save(wide.iloc[:, 2:].reset_index())
+    parsed = []
+
+    def recording(table, *others):
+        parsed.append(table.name)
+        return read_table(table, *others)
+
+    monkeypatch.setattr("sparkbpa.io.sources.open.read_table", recording)
+    data = read(ReadOptions(), candidates=candidates_path, target=target_path, all_targets=True)
+    assert parsed == [target_path, candidates_path]
+    np.testing.assert_array_equal(data.targets, wide[["y", "a.b"]])
+
+
+def test_other_columns_do_not_settle_the_decimal_mark_of_separate_targets(wide, save):
+    values = 1 + np.arange(60) ** 2 / 1000
+    targets = pd.DataFrame({"z": [f"{value:.3f}" for value in values]}, wide.index)
+    targets["remark"] = ["1,5", *["revised"] * 59]
+    target_path = save(targets.reset_index(), "targets.csv")
+    candidates_path = save(wide.reset_index())
+    data = read(ReadOptions(), candidates=candidates_path, target=target_path, all_targets=True)
+    np.testing.assert_allclose(data.targets["z"], values)

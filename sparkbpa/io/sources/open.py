@@ -41,30 +41,44 @@ def open_sources(
     target: Any = None,
     all_targets: bool = False,
 ) -> Sources:
-    """Stages 1 to 3. `candidates` and `target`, paths or frames, replace those in the options."""
+    """Stages 1 to 3 of reading.
+
+    Parameters
+    ----------
+    options
+        What to read, and how.
+    spark
+        Gives the session for tables that are too large for the driver.
+    notes
+        Receives the warnings, and the series that are left out.
+    candidates, target
+        Paths or data frames that take the place of the paths in `options`.
+    all_targets
+        Whether to take every series of the target's file if none is named.
+    """
     candidates = as_paths(options.candidates if candidates is None else candidates)
     target = as_paths(options.target if target is None else target)
     if candidates is None:
         raise InputError("There is nothing to read. Give --candidates.")
-    apart = target is not None and not _same(target, candidates)
-    target_tables = formats.open_tables(target, options, spark, notes) if apart else []
+    target_tables: Sequence[Table] = []
+    if target is not None and not _same(target, candidates):
+        target_tables = formats.open_tables(target, options, spark, notes)
     tables = formats.open_tables(candidates, options, spark, notes)
     _check_columns([*tables, *target_tables], options)
-    if all_targets and target_tables and not options.target_col:
-        own = [_open_in_memory(t, _for("target", options), None, Notes()) for t in target_tables]
-        others = matching([*options.controls, *options.exclude], ids := known_ids(own))
-        options = replace(
-            options, target_col=tuple(n for n in dict.fromkeys(ids) if n not in others)
-        )
-    found = _open_both(tables, target_tables, options, spark, notes)
-    sources = [*found.candidates, *found.targets]
-    steps = {source.times.step for source in sources if source.times.dated}
-    counts = any(not source.times.dated for source in sources) or (options.step or "").isdigit()
-    if counts and steps == {Step("month", 12)}:  # beside other integers, years are integers too
+    opened = _open_both(tables, target_tables, options, spark, notes, all_targets)
+    if _has_years_beside_integers([*opened.candidates, *opened.targets], options):
         as_integers = replace(options, time_format=(*options.time_format, INTEGER))
-        found = _open_both(tables, target_tables, as_integers, spark, notes)
-    _forget_columns_in_use(found.candidates, notes)
-    return found
+        opened = _open_both(tables, target_tables, as_integers, spark, notes, all_targets)
+    _forget_columns_in_use(opened.candidates, notes)
+    return opened
+
+
+def _has_years_beside_integers(sources: Sequence[Source], options: ReadOptions) -> bool:
+    """Whether the only dates are years, while other times or --step are integers as well."""
+    dated_steps = {source.times.step for source in sources if source.times.dated}
+    has_integer_times = any(not source.times.dated for source in sources)
+    has_integer_step = (options.step or "").isdigit()
+    return (has_integer_times or has_integer_step) and dated_steps == {Step("month", 12)}
 
 
 def _open_both(
@@ -73,13 +87,16 @@ def _open_both(
     options: ReadOptions,
     spark: SessionFactory | None,
     notes: Notes,
+    all_targets: bool,
 ) -> Sources:
-    step = stated = Step.parse(options.step) if options.step else None
-    targets = list[MemorySource]()
+    stated = Step.parse(options.step) if options.step else None
+    step = stated
+    targets: list[MemorySource] = []
     if target_tables:
-        targets, options = open_target(target_tables, options, step or tables[0].step, notes)
+        known_step = stated or tables[0].step
+        targets, options = open_target(target_tables, options, known_step, notes, all_targets)
         targets = [_on_own_step(target, stated, notes) for target in targets]
-        step = step or longest_step(targets)
+        step = stated or longest_step(targets)
     candidates = open_candidates(tables, options, step, spark, notes)
     held = [source for source in candidates if isinstance(source, MemorySource)]
     if targets or not held:
@@ -97,17 +114,23 @@ def open_candidates(
     notes: Notes,
 ) -> list[Source]:
     """One large source, or any number in memory. `step` is the run's, if it is known yet."""
-    own = _for("candidates", options)
-    if large := _open_large(tables, own, step, spark, notes):
+    options = _for("candidates", options)
+    large = _open_large(tables, options, step, spark, notes)
+    if large:
         return [large]
-    held = [_open_in_memory(table, own, step, notes).on_own_step(step) for table in tables]
-    is_long = len(held) == 1 and held[0].layout == "long" and tables[0].lazy is None
-    if spark and is_long and 4 * len(held[0].ids) * len(held[0].times.wall) > formats.LOCAL_BYTES:
-        # Such a table is small only until it is on the grid.
-        sent = replace(tables[0], lazy=MemoryTable(tables[0].data, spark))
-        if large := _open_large([sent], own, step, spark, notes):
+    held = [_open_in_memory(table, options, step, notes).on_own_step(step) for table in tables]
+    if spark and len(held) == 1 and tables[0].lazy is None and _is_large_on_grid(held[0]):
+        for_spark = replace(tables[0], lazy=MemoryTable(tables[0].data, spark))
+        large = _open_large([for_spark], options, step, spark, notes)
+        if large:
             return [large]
     return [*merge(held, bool(options.aggregate), notes)]
+
+
+def _is_large_on_grid(source: MemorySource) -> bool:
+    """A long table with many absent rows may be small only until it is on the grid."""
+    n_cells = len(source.ids) * len(source.times.wall)
+    return source.layout == "long" and 4 * n_cells > formats.LOCAL_BYTES
 
 
 def _for(role: str, options: ReadOptions) -> ReadOptions:
@@ -118,30 +141,36 @@ def _for(role: str, options: ReadOptions) -> ReadOptions:
 
 
 def _on_own_step(target: MemorySource, stated: Step | None, notes: Notes) -> MemorySource:
-    own = target.on_own_step(stated)
-    if own is not target and not stated:
+    restepped = target.on_own_step(stated)
+    if restepped is not target and not stated:
         notes.warn(
-            f"{listing(target.ids)} has values only at steps of {own.times.step}, in rows of "
-            f"{target.times.step}. So the run takes --step {own.times.step}."
+            f"{listing(target.ids)} has values only at steps of {restepped.times.step}, in rows of "
+            f"{target.times.step}. So the run takes --step {restepped.times.step}."
         )
-    return own
+    return restepped
 
 
 def _forget_columns_in_use(sources: Sequence[Source], notes: Notes) -> None:
     """A column that one file leaves out may be a series all the same, from another file."""
-    if unused := {name for name, why in notes.left_out.items() if why != "excluded"}:
-        used = {part for name in known_ids(sources) for part in (name, name.rpartition("/")[2])}
-        for name in unused & used:
-            del notes.left_out[name]
+    unused = {name for name, reason in notes.left_out.items() if reason != "excluded"}
+    if not unused:
+        return
+    ids = known_ids(sources)
+    columns = [name.rpartition("/")[2] for name in ids]  # An id may be FILE/COLUMN.
+    for name in unused & {*ids, *columns}:
+        del notes.left_out[name]
 
 
 def resolve_name(flag: str, name: str, ids: Sequence[str], notes: Notes) -> str:
     """The series that an option means, or an error that says why there is none."""
-    if found := match(name, ids):
-        return found
-    if skipped := match(name, notes.left_out):
+    exact = match(name, ids)
+    if exact:
+        return exact
+    skipped = match(name, notes.left_out)
+    if skipped:
         raise InputError(f"{flag} names {skipped!r}, which is {notes.left_out[skipped]}.")
-    if several := [other for other in ids if fold(other).endswith("/" + fold(name))]:
+    several = [other for other in ids if fold(other).endswith("/" + fold(name))]
+    if several:
         raise InputError(f"{flag} {name!r} fits {listing(several)}. Give one of these in full.")
     raise unknown(flag, name, ids)
 
@@ -154,7 +183,9 @@ def as_paths(given: Any) -> Any:
     """Paths as a tuple, or None if there are none. A data frame stays as it is."""
     if isinstance(given, (str, os.PathLike)):
         return (os.fspath(given),)
-    return (tuple(map(os.fspath, given)) or None) if isinstance(given, (list, tuple)) else given
+    if isinstance(given, (list, tuple)):
+        return tuple(map(os.fspath, given)) if given else None
+    return given
 
 
 def _same(one: Any, other: Any) -> bool:
@@ -180,10 +211,12 @@ def _open_large(
     notes: Notes,
 ) -> Source | None:
     """The source for one large table, if it is packed, or long and there is Spark to reshape it."""
-    if len(tables) > 1 or (table := tables[0]).lazy is None:
+    table = tables[0]
+    if len(tables) > 1 or table.lazy is None:
         return None
     with errors_in(table.name):
-        layout = find_layout(table, options, first_look := Notes())
+        first_look = Notes()
+        layout = find_layout(table, options, first_look)
         if layout.kind == "packed":
             return open_packed(table, layout, step, notes)
         if layout.kind == "long" and spark:
@@ -204,17 +237,76 @@ def _open_in_memory(
 
 
 def open_target(
-    tables: Sequence[Table], options: ReadOptions, step: Step | None, notes: Notes
+    tables: Sequence[Table],
+    options: ReadOptions,
+    step: Step | None,
+    notes: Notes,
+    all_targets: bool = False,
 ) -> tuple[list[MemorySource], ReadOptions]:
-    """Read only the series that are asked for: a fault in another column must not stop the run."""
-    columns = matching(options.target_col, [n for table in tables for n in table.data.column_names])
-    whole_columns = columns if len(columns) == len(options.target_col) else ()
-    narrowed = replace(_for("target", options), value_col=whole_columns or options.value_col)
-    own = Notes()
-    held = [_open_in_memory(table, narrowed, step, own) for table in tables]
-    held = merge(held, bool(options.aggregate), own)
-    notes.left_out |= {name: why for name, why in own.left_out.items() if why == "excluded"}
+    """The targets and controls in the target's own tables, and options that name them exactly.
+
+    With `all_targets` and no --target-col, every series but the controls is a target.
+    """
+    if all_targets and not options.target_col:
+        held, target_notes, options = _read_all_targets(tables, options, step)
+    else:
+        held, target_notes = _read_named_targets(tables, options, step)
+    held = merge(held, bool(options.aggregate), target_notes)
     ids = known_ids(held)
+    _refuse_unclear_target(held, ids, _target_columns(tables, options), options)
+    if not options.target_col:
+        options = replace(options, target_col=(ids[0],))
+    options = _with_exact_targets(options, held, target_notes)
+
+    for name, reason in target_notes.left_out.items():
+        if reason == "excluded":
+            notes.left_out[name] = reason
+    for warning in target_notes.warnings:
+        notes.warn(warning)
+    wanted = matching(options.target_col + options.controls, ids)
+    return [source.apart(wanted) for source in held if set(wanted) & set(source.ids)], options
+
+
+def _target_columns(tables: Sequence[Table], options: ReadOptions) -> tuple[str, ...]:
+    """The columns that hold the targets, if each target is a whole column. Otherwise none."""
+    header = list(chain.from_iterable(table.data.column_names for table in tables))
+    columns = matching(options.target_col, header)
+    return columns if len(columns) == len(options.target_col) else ()
+
+
+def _read_named_targets(
+    tables: Sequence[Table], options: ReadOptions, step: Step | None
+) -> tuple[list[MemorySource], Notes]:
+    """Read only the series that are asked for: a fault in another column must not stop the run."""
+    value_columns = _target_columns(tables, options) or options.value_col
+    narrowed = replace(_for("target", options), value_col=value_columns)
+    notes = Notes()
+    return [_open_in_memory(table, narrowed, step, notes) for table in tables], notes
+
+
+def _read_all_targets(
+    tables: Sequence[Table], options: ReadOptions, step: Step | None
+) -> tuple[list[MemorySource], Notes, ReadOptions]:
+    """Read every series. The options that are returned name the targets among them."""
+    held, notes = _read_named_targets(tables, options, step)
+    ids = known_ids(held)
+    non_targets = matching([*options.controls, *options.exclude], ids)
+    target_ids = tuple(name for name in dict.fromkeys(ids) if name not in non_targets)
+    options = replace(options, target_col=target_ids)
+
+    # Any column may have settled the decimal mark, and only the targets' own are meant to.
+    has_unused_columns = any(reason != "excluded" for reason in notes.left_out.values())
+    if (non_targets or has_unused_columns) and _target_columns(tables, options):
+        held, notes = _read_named_targets(tables, options, step)
+    return held, notes, options
+
+
+def _refuse_unclear_target(
+    held: Sequence[MemorySource],
+    ids: Sequence[str],
+    whole_columns: Sequence[str],
+    options: ReadOptions,
+) -> None:
     if not options.target_col and len(ids) > 1:
         raise InputError(
             f"Name the target with --target-col: one of {listing(ids, 12)}. "
@@ -225,12 +317,6 @@ def open_target(
             f"{held[0].name} has {whole_columns[0]!r} for each of {listing(ids)}. "
             f"Name one, as in --target-col '{ids[0]}/{whole_columns[0]}'."
         )
-    options = replace(options, target_col=options.target_col or (ids[0],))
-    options = _with_exact_targets(options, held, own)
-    for warning in own.warnings:
-        notes.warn(warning)
-    wanted = matching(options.target_col + options.controls, ids)
-    return [source.apart(wanted) for source in held if {*wanted} & {*source.ids}], options
 
 
 def _split_off_target(
@@ -247,5 +333,6 @@ def _split_off_target(
 
 
 def _with_exact_targets(options: ReadOptions, held: Sequence[Source], notes: Notes) -> ReadOptions:
-    exact = (resolve_name("--target-col", n, known_ids(held), notes) for n in options.target_col)
+    ids = known_ids(held)
+    exact = [resolve_name("--target-col", name, ids, notes) for name in options.target_col]
     return replace(options, target_col=tuple(dict.fromkeys(exact)))
