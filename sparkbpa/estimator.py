@@ -14,7 +14,11 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from sparkbpa.api import select
 from sparkbpa.errors import InputError
 
+# These names are in brackets so that they clash with none of the user's.
 TARGET = "(target)"
+ID = "(id)"
+TIME = "(time)"
+VALUE = "(value)"
 MIN_SAMPLES = 8
 
 
@@ -74,9 +78,16 @@ class StabilitySelector(SelectorMixin, BaseEstimator):
         selector: Any = None,
         options: dict[str, Any] | None = None,
     ) -> None:
-        self.q, self.phi, self.max_false, self.pairs, self.seed = q, phi, max_false, pairs, seed
-        self.block_length, self.gap = block_length, gap
-        self.preset, self.selector, self.options = preset, selector, options
+        self.q = q
+        self.phi = phi
+        self.max_false = max_false
+        self.pairs = pairs
+        self.block_length = block_length
+        self.gap = gap
+        self.seed = seed
+        self.preset = preset
+        self.selector = selector
+        self.options = options
 
     def fit(self, X: Any, y: Any) -> StabilitySelector:
         """Run the selection.
@@ -88,36 +99,41 @@ class StabilitySelector(SelectorMixin, BaseEstimator):
         y : array-like of shape (n_samples,)
             The target. If both have a pandas index, the two must be equal.
         """
-        labelled = isinstance(X, pd.DataFrame) and isinstance(y, (pd.Series, pd.DataFrame))
-        if labelled and not y.index.equals(X.index):
+        values, target = self._validated(X, y)
+        numbered = [f"x{column}" for column in range(values.shape[1])]
+        names = pd.Index(getattr(self, "feature_names_in_", numbered))
+        times = _times(X, len(values))
+        options = self.get_params(deep=False)
+        options |= options.pop("options") or {}
+        options |= {"id_col": ID, "time_col": TIME, "value_col": VALUE}
+        candidates = _long_table(values, names, times)
+        target_table = pd.DataFrame({TIME: times, TARGET: target})
+        self.result_ = select(candidates, target_table, target_col=TARGET, **options)
+        for name, reason in self.result_.left_out.to_numpy():
+            if "copy" in reason:
+                warnings.warn(f"Column {name!r} is left out as {reason}.", stacklevel=2)
+        shares = self.result_.scores.groupby("series_id")["series_bpa"].first()
+        self.scores_ = shares.reindex(names, fill_value=0.0).to_numpy()
+        self.support_ = names.isin(self.result_.selected["series_id"])
+        return self
+
+    def _validated(self, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
+        """X as an array of shape (n_samples, n_features), and y of shape (n_samples,)."""
+        have_indexes = isinstance(X, pd.DataFrame) and isinstance(y, (pd.Series, pd.DataFrame))
+        if have_indexes and not y.index.equals(X.index):
             raise InputError(
                 "X and y have different indexes. Align them, as with y.loc[X.index], or pass "
                 "y.to_numpy() to pair them by position."
             )
         rules = {"ensure_all_finite": "allow-nan", "ensure_min_samples": MIN_SAMPLES}
-        both = rules | {"dtype": [float, np.float32]}, rules | {"dtype": float, "ensure_2d": False}
-        values, target = validate_data(self, X, y, validate_separately=both)
+        x_rules = rules | {"dtype": [float, np.float32]}
+        y_rules = rules | {"dtype": float, "ensure_2d": False}
+        values, target = validate_data(self, X, y, validate_separately=(x_rules, y_rules))
         if target.size != len(values):
             raise InputError(
                 f"X has {len(values)} rows and y {target.size} values. Give one a row."
             )
-        numbered = [f"x{j}" for j in range(values.shape[1])]
-        names = pd.Index(getattr(self, "feature_names_in_", numbered))
-        # In the long layout names are values, so no column is taken for a time or a row counter.
-        times, (n, p) = _times(X, len(values)), values.shape
-        ids = pd.Categorical.from_codes(np.arange(p).repeat(n), names)
-        long = {"(id)": ids, "(time)": times[np.tile(np.arange(n), p)], "(value)": values.T.ravel()}
-        options = self.get_params(deep=False)
-        options |= options.pop("options") or {}
-        options |= {"id_col": "(id)", "time_col": "(time)", "value_col": "(value)"}
-        known = pd.DataFrame({"(time)": times, TARGET: target.ravel()})
-        self.result_ = select(pd.DataFrame(long), known, target_col=TARGET, **options)
-        for name, reason in self.result_.left_out.query("reason.str.contains('copy')").to_numpy():
-            warnings.warn(f"Column {name!r} is left out as {reason}.", stacklevel=2)
-        shares = self.result_.scores.groupby("series_id")["series_bpa"].first()
-        self.scores_ = shares.reindex(names, fill_value=0.0).to_numpy()
-        self.support_ = names.isin(self.result_.selected["series_id"])
-        return self
+        return values, target.ravel()
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
@@ -125,13 +141,26 @@ class StabilitySelector(SelectorMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = tags.target_tags.required = True
+        tags.input_tags.allow_nan = True
+        tags.target_tags.required = True
         return tags
 
 
+def _long_table(values: np.ndarray, names: pd.Index, times: pd.Index) -> pd.DataFrame:
+    """Values of shape (times, names) in the long layout.
+
+    There the names are cells and not headings, so no column is taken for a time or a row counter.
+    """
+    n_rows, n_columns = values.shape
+    ids = pd.Categorical.from_codes(np.arange(n_columns).repeat(n_rows), names)
+    rows = np.tile(np.arange(n_rows), n_columns)
+    return pd.DataFrame({ID: ids, TIME: times[rows], VALUE: values.T.ravel()})
+
+
 def _times(X: Any, n_rows: int) -> pd.Index:
+    """X's index if it holds dates or whole numbers, and otherwise 0, 1, 2 and so on."""
     index = X.index if isinstance(X, pd.DataFrame) else pd.RangeIndex(n_rows)
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
-    timed = isinstance(index, pd.DatetimeIndex) or pd.api.types.is_integer_dtype(index)
-    return index if timed else pd.RangeIndex(n_rows)
+    holds_times = isinstance(index, pd.DatetimeIndex) or pd.api.types.is_integer_dtype(index)
+    return index if holds_times else pd.RangeIndex(n_rows)

@@ -8,11 +8,14 @@ import pandas as pd
 
 from sparkbpa.model.series import standardised
 
-PERIOD = 365.25 / 7
+PERIOD = 365.25 / 7  # weeks in a year
+COPY_NOISE = 0.25  # a near-copy's own standard deviation, beside its original's 1
 
 
 @dataclass(frozen=True)
 class Planted:
+    """A generated panel and target, with the truth about them."""
+
     candidates: pd.DataFrame  # wide, indexed by week
     target: pd.Series
     drivers: dict[str, list[str]]  # each true predictor, and its near-copies
@@ -20,19 +23,30 @@ class Planted:
 
     def grade(self, selected: pd.DataFrame) -> tuple[int, int]:
         """How many drivers a stable set finds, and how many of its clusters hold none."""
-        driver_of = {name: key for key, copies in self.drivers.items() for name in (key, *copies)}
-        found = selected["series_id"].map(driver_of)
-        groups = selected["cluster" if "cluster" in selected else "series_id"]
-        return found.nunique(), int(found.isna().groupby(groups).all().sum())
+        driver_of: dict[str, str] = {}
+        for driver, copies in self.drivers.items():
+            driver_of |= dict.fromkeys([driver, *copies], driver)
+        drivers = selected["series_id"].map(driver_of)
+        clusters = selected["cluster" if "cluster" in selected else "series_id"]
+        is_false = drivers.isna().groupby(clusters).all()
+        return drivers.nunique(), int(is_false.sum())
 
 
 def autoregressive(shocks: np.ndarray, persistence: float | np.ndarray) -> np.ndarray:
-    """Stationary AR(1) series with the variance of the shocks, which are (times, series)."""
-    out = shocks.copy()
-    spread = np.sqrt(1 - np.square(persistence)).astype(out.dtype)
-    for t in range(1, len(out)):
-        out[t] = persistence * out[t - 1] + spread * out[t]
-    return out
+    """Stationary AR(1) series with the variance and the shape of the shocks.
+
+    Parameters
+    ----------
+    shocks : ndarray of shape (times, series)
+        Independent draws.
+    persistence : float or ndarray of shape (series,)
+        The AR(1) coefficient.
+    """
+    series = shocks.copy()
+    spread = np.sqrt(1 - np.square(persistence)).astype(series.dtype)
+    for t in range(1, len(series)):
+        series[t] = persistence * series[t - 1] + spread * series[t]
+    return series
 
 
 def search_panel(
@@ -82,44 +96,55 @@ def search_panel(
         The `candidates`, the `target`, and a `grade` method for a stable set.
     """
     random = np.random.default_rng(seed)
-    planted = drivers * (1 + copies)
-    if planted + decoys > n_series:
+    # Until they are named, the columns are the drivers, their copies, the decoys and the rest.
+    n_planted = drivers * (1 + copies)
+    decoy_columns = slice(n_planted, n_planted + decoys)
+    if n_planted + decoys > n_series:
         raise ValueError(
-            f"{n_series} series cannot hold {planted} planted ones and {decoys} decoys."
+            f"{n_series} series cannot hold {n_planted} planted ones and {decoys} decoys."
         )
 
-    def draw(count: int, rho: float | np.ndarray) -> np.ndarray:
+    def draw(count: int, coefficient: float | np.ndarray) -> np.ndarray:
         size = (n_times, count)
-        heavy = kind == "heavy"
-        shocks = random.standard_t(3, size) / 3**0.5 if heavy else random.normal(size=size)
-        return autoregressive(shocks, rho)
+        if kind == "heavy":
+            return autoregressive(random.standard_t(3, size) / 3**0.5, coefficient)
+        return autoregressive(random.normal(size=size), coefficient)
 
-    rho = random.uniform(np.min(persistence), np.max(persistence), n_series)
-    x = draw(n_series, rho)
-    parent = np.arange(n_series)
-    parent[drivers:planted] = np.repeat(np.arange(drivers), copies)
-    rest = parent[planted + decoys :]
-    rest -= np.arange(len(rest)) % family
-    x = np.where(parent == np.arange(n_series), x, (x[:, parent] + 0.25 * x) / np.hypot(1, 0.25))
+    x = draw(n_series, random.uniform(np.min(persistence), np.max(persistence), n_series))
+    original = _originals(n_series, drivers, copies, decoys, family)
+    near_copies = (x[:, original] + COPY_NOISE * x) / np.hypot(1, COPY_NOISE)
+    x = np.where(original == np.arange(n_series), x, near_copies)
+    signal = x[:, :drivers]
     if kind == "counts":
         x = random.poisson(np.exp(x - 2)).astype(float)
-    signal = standardised(x[:, :drivers].T).T if kind == "counts" else x[:, :drivers]
+        signal = standardised(x[:, :drivers].T).T
+
     y = signal @ (effect * (-1.0) ** np.arange(drivers))
-    memory = np.mean(persistence) if noise_persistence is None else noise_persistence
-    y += draw(1, float(memory))[:, 0]
+    if noise_persistence is None:
+        noise_persistence = float(np.mean(persistence))
+    y += draw(1, float(noise_persistence))[:, 0]
     if decoys:
         winter = standardised(np.exp(2 * np.cos(2 * np.pi * np.arange(n_times) / PERIOD)))
-        x[:, planted : planted + decoys] += winter[:, None] * random.uniform(1, 3, decoys)
+        x[:, decoy_columns] += winter[:, None] * random.uniform(1, 3, decoys)
         y += 2 * winter
 
     weeks = pd.date_range("2010-01-03", periods=n_times, freq="7D", name="week")
-    place = random.permutation(n_series)
-    names = np.array([f"query {number:0{len(str(n_series))}d}" for number in place], dtype=object)
-    truth = {names[j]: list(names[parent == j][1:]) for j in range(drivers)}
-    candidates = pd.DataFrame(x, weeks, names).sort_index(axis=1)
+    digits = len(str(n_series))
+    numbers = random.permutation(n_series)
+    names = np.array([f"query {number:0{digits}d}" for number in numbers], dtype=object)
     return Planted(
-        candidates,
-        pd.Series(y, weeks, name="target"),
-        truth,
-        list(names[planted : planted + decoys]),
+        candidates=pd.DataFrame(x, weeks, names).sort_index(axis=1),
+        target=pd.Series(y, weeks, name="target"),
+        drivers={names[driver]: list(names[original == driver][1:]) for driver in range(drivers)},
+        decoys=list(names[decoy_columns]),
     )
+
+
+def _originals(n_series: int, drivers: int, copies: int, decoys: int, family: int) -> np.ndarray:
+    """For each column, the column of which it is a near-copy, or else itself. Shape (n_series,)."""
+    n_planted = drivers * (1 + copies)
+    first_other = n_planted + decoys
+    original = np.arange(n_series)
+    original[drivers:n_planted] = np.repeat(np.arange(drivers), copies)
+    original[first_other:] -= np.arange(n_series - first_other) % family
+    return original

@@ -59,10 +59,10 @@ def _features_by_name(selected: pd.DataFrame, record: RunRecord) -> dict[str, Fe
 
 
 def _transform_of(target: str, record: RunRecord) -> str:
-    """A separate target settles its own transform."""
+    """The transform of a target's run. Under `separate`, each target settles its own."""
     separate_run = record.targets[target].alone
-    method = separate_run.method if separate_run else record.method
-    return str(method.transform)
+    settings = separate_run.method if separate_run else record.method
+    return str(settings.transform)
 
 
 def _values(feature: Feature, series: SeriesOnGrid, record: RunRecord) -> np.ndarray:

@@ -24,7 +24,7 @@ from sparkbpa.model.read_options import ReadOptions
 from sparkbpa.model.records import Run
 from sparkbpa.model.select_options import SelectOptions, Threshold
 from sparkbpa.model.separate import joined, on_grid
-from sparkbpa.model.series import CONSTANT, SPARSE, UNDEFINED
+from sparkbpa.model.series import CONSTANT, SPARSE, UNDEFINED, Cleaning
 from sparkbpa.model.stages import stage
 from sparkbpa.model.tables import Tables
 from sparkbpa.nowcasting import run as nowcasts
@@ -44,40 +44,48 @@ Options = dict[str, Any]  # every option of a command, with `candidates`, `outpu
 
 @releasing_caches()
 def select(options: Options) -> Tables:
-    job, (method,) = Job.of(options, SelectOptions)
-    _check_selector(method)
-    data = job.read(method.separate, history=(history := max(method.lags, default=0)))
-    parts = data.for_each_target(history) if method.separate else [data]
-    plans = [Plan(part, replace(method, separate=False)) for part in parts]
+    job, (selecting,) = Job.of(options, SelectOptions)
+    _check_selector(selecting)
+    history = max(selecting.lags, default=0)
+    data = job.read(selecting.separate, history=history)
+    parts = data.for_each_target(history) if selecting.separate else [data]
+    plans = [Plan(part, replace(selecting, separate=False)) for part in parts]
     runs = algorithm.select(data.panel, plans)
     return job.finish(runs, parts, data)
 
 
 @releasing_caches()
 def nowcast(options: Options) -> Tables:
-    job, (method, nowcasting) = Job.of(options, SelectOptions, NowcastOptions)
-    _check_selector(method)
-    stored = Run.of(load(nowcasting.selection, job.session())) if nowcasting.selection else None
-    method = inherited(method, stored.record) if stored else method
-    longest, shortest = nowcasting.ahead, nowcasting.horizons[0]
-    history = max(method.lags, default=shortest) + longest - shortest
-    data = job.read(method.separate, history=history, ahead=longest, with_begun_step=True)
-    parts = data.for_each_target(history) if method.separate else [data]
-    runs = nowcasts.nowcast(parts, replace(method, separate=False), nowcasting, stored)
+    job, (selecting, nowcasting) = Job.of(options, SelectOptions, NowcastOptions)
+    _check_selector(selecting)
+    stored = None
+    if nowcasting.selection:
+        stored = Run.of(load(nowcasting.selection, job.session()))
+        selecting = inherited(selecting, stored.record)
+    shortest = nowcasting.horizons[0]
+    longest = nowcasting.horizons[-1]
+    # The lags are those of the shortest horizon, and each longer horizon looks further back.
+    history = max(selecting.lags, default=shortest) + longest - shortest
+    data = job.read(selecting.separate, history=history, ahead=longest, with_begun_step=True)
+    parts = data.for_each_target(history) if selecting.separate else [data]
+    runs = nowcasts.nowcast(parts, replace(selecting, separate=False), nowcasting, stored)
     return job.finish(runs, parts, data)
 
 
 def rethreshold(options: Options) -> Tables:
-    old, output, spark = (options.pop(key, None) for key in ("run", "output", "spark"))
-    (rule,) = build(options, Threshold)
-    if rule == Threshold():
+    result_or_path = options.pop("run", None)
+    output = options.pop("output", None)
+    spark = options.pop("spark", None)
+    (threshold,) = build(options, Threshold)
+    if threshold == Threshold():
         raise InputError("Say what to change, such as --phi, --max-false, --score or --confirm.")
-    if rule.phi and rule.has_budget and not rule.confirm:
+    if threshold.phi and threshold.has_budget and not threshold.confirm:
         raise InputError("The run has fixed q, so give --phi or --max-false, not both.")
-    old = old if isinstance(old, Tables) else load(old, spark)
-    record, tables = with_threshold(Run.of(old), rule)
+    earlier = result_or_path if isinstance(result_or_path, Tables) else load(result_or_path, spark)
+    record, tables = with_threshold(Run.of(earlier), threshold)
+    # The nowcasts and the changes since the last run both rest on the earlier stable set.
     tables = replace(tables, nowcasts=None, metrics=None, quantiles=None, contributions=None)
-    tables.manifest.pop("changes", None)  # they were those of the old stable set
+    tables.manifest.pop("changes", None)
     result = Run(replace(record, job="select"), tables).result()
     return result if output is None else publish(result, os.fspath(output), render, spark)
 
@@ -115,22 +123,28 @@ class Job:
     @staticmethod
     def of(options: Options, *groups: type) -> "tuple[Job, list[Any]]":
         """The job, and an instance of each further group of options."""
-        output, spark = options.pop("output", None), options.pop("spark", None)
-        paths = (str, os.PathLike, list, tuple, type(None))
-        given = [key for key in ("candidates", "target") if not isinstance(options.get(key), paths)]
-        frames = {key: options.pop(key) for key in given}
+        output = options.pop("output", None)
+        given_spark = options.pop("spark", None)
+        frames = {}
+        for key in ("candidates", "target"):
+            if not isinstance(options.get(key), (str, os.PathLike, list, tuple, type(None))):
+                frames[key] = options.pop(key)
         # The candidates are cached first, so that a target that is made of them uses their cache.
         for frame in filter(is_spark_frame, frames.values()):
             cached(frame)
         reading, *rest = build(options, ReadOptions, *groups)
         reading = replace(reading, delays=spelt_out(reading.delays, read_text))
-        spark = session_for(spark, *frames.values()) or (needs_spark(reading) and cache(session))
-        return Job(reading, frames, output and os.fspath(output), spark or None), rest
+        spark = session_for(given_spark, *frames.values())
+        if spark is None and needs_spark(reading):
+            spark = cache(session)
+        folder = None if output is None else os.fspath(output)
+        return Job(reading, frames, folder, spark), rest
 
     def session(self) -> Any:
         return self.spark() if self.spark else None
 
     def read(self, all_targets: bool, **margins: Any) -> Dataset:
+        """The data, with the `margins` that `io.read` takes. A bad output is refused here too."""
         data = read(self.reading, self.spark, **self.frames, **margins, all_targets=all_targets)
         if self.output is not None:
             check_output(self.output, self.session())
@@ -140,17 +154,22 @@ class Job:
     def finish(self, runs: Sequence[Run], parts: Sequence[Dataset], data: Dataset) -> Tables:
         """The runs on the parts of the data as one result, published if there is an output."""
         record, tables = joined([on_grid(run, data) for run in runs]) if len(runs) > 1 else runs[0]
-        result, more = Run(replace(record, reading=self.reading), tables).result(), None
+        result = Run(replace(record, reading=self.reading), tables).result()
         if self.output is None:
             return result
-        unlisted = len(result.left_out) < sum(record.left_out.values())
-        if unlisted and isinstance(data.panel, CheckedPanel):
-            cleanings = {
-                part.cleaning(str(own.method.transform), part.steps_until(own.selected_until, ""))
-                for (own, _), part in zip(runs, parts, strict=True)
-            }
-            more = left_out_parts(data.panel.unchecked(), [*cleanings])
-            listed = result.left_out[~result.left_out["reason"].isin([CONSTANT, SPARSE, UNDEFINED])]
-            result = replace(result, left_out=listed)
+        more_left_out = None
+        has_unlisted = len(result.left_out) < sum(record.left_out.values())
+        if has_unlisted and isinstance(data.panel, CheckedPanel):
+            # The driver holds only some of the unusable series' names, so the executors list them.
+            cleanings = {_cleaning(run, part) for run, part in zip(runs, parts, strict=True)}
+            more_left_out = left_out_parts(data.panel.unchecked(), [*cleanings])
+            is_listed_again = result.left_out["reason"].isin([CONSTANT, SPARSE, UNDEFINED])
+            result = replace(result, left_out=result.left_out[~is_listed_again])
         with stage("Publishing"):
-            return publish(result, self.output, render, self.session(), more_left_out=more)
+            return publish(result, self.output, render, self.session(), more_left_out=more_left_out)
+
+
+def _cleaning(run: Run, data: Dataset) -> Cleaning:
+    """How the run transformed the candidates, and on which steps it judged them usable."""
+    n_steps = data.steps_until(run.record.selected_until, "")
+    return data.cleaning(str(run.record.method.transform), n_steps)

@@ -13,6 +13,7 @@ import pandas as pd
 from sparkbpa.model.records import Run
 from sparkbpa.model.select_options import Threshold
 from sparkbpa.model.separate import alone
+from sparkbpa.report.figures import Figures, evidence, rounded, time_text, uncertainty_of
 from sparkbpa.stability.scores import units
 from sparkbpa.stability.threshold import with_threshold
 
@@ -34,15 +35,6 @@ PARTS = {
 }
 
 
-class Figures(NamedTuple):
-    """One step's estimate, rounded to what its interval supports."""
-
-    time: str
-    estimate: str
-    interval: str  # empty if there is none
-    published: str  # likewise
-
-
 class Move(NamedTuple):
     """One part of the change in an estimate."""
 
@@ -52,7 +44,8 @@ class Move(NamedTuple):
 
 
 def answers(run: Run) -> list[Answer]:
-    if "q_value" not in run.tables.scores:  # it was stored without the evidence for each predictor
+    """An answer for each of a run's targets."""
+    if "q_value" not in run.tables.scores:  # It was stored without the evidence for each predictor.
         run = with_threshold(run, Threshold())
     return [Answer(alone(run, target), target) for target in run.record.targets]
 
@@ -67,10 +60,11 @@ class Answer:
     @cached_property
     def ranking(self) -> pd.DataFrame:
         """The predictors or clusters, best first, with the deciding `score` and words for each."""
-        record, table = self.run.record, units(self.run.scores_of(self.target))
+        record = self.run.record
+        table = units(self.run.scores_of(self.target))
         deciding = "confirmation" if record.confirmation else record.method.score
         table = table.assign(score=table[deciding]).dropna(subset="score")
-        if record.confirmation:  # one that was selected without being confirmed won by its votes
+        if record.confirmation:  # One that was selected without being confirmed won by its votes.
             by_votes = table["selected"] & (table["score"] < record.method.phi)
             table.loc[by_votes, "score"] = table[record.method.score]
         table = table.sort_values(
@@ -78,7 +72,7 @@ class Answer:
         )
         return table.assign(
             direction=np.where(table["mean_coef"] < 0, "opposite", "same"),
-            sureness=[next(w for q, w in SURENESS.items() if own <= q) for own in table["q_value"]],
+            sureness=[_sureness(q_value) for q_value in table["q_value"]],
         )
 
     @property
@@ -88,68 +82,80 @@ class Answer:
     @property
     def headline(self) -> str:
         """The estimate of a nowcast, or else what was selected."""
-        if (now := self.newest) is None:
+        newest = self.newest
+        if newest is None:
             return self.selection
-        return f"Estimate of {self.target} for {now.time}: {now.estimate}{self.interval}"
+        return f"Estimate of {self.target} for {newest.time}: {newest.estimate}{self.interval}"
 
     @property
     def interval(self) -> str:
         """The end of the headline, if that has an interval."""
-        now = self.newest
-        return f" ({self.level} interval {now.interval})" if now and now.interval else ""
+        if self.newest is None or not self.newest.interval:
+            return ""
+        return f" ({self.level} interval {self.newest.interval})"
 
     @property
     def selection(self) -> str:
-        count, record = len(self.stable), self.run.record
-        among = f"among {record.n_predictors:,} predictors"
+        """The size of the stable set, and its leader."""
+        count = len(self.stable)
+        among = f"among {self.run.record.n_predictors:,} predictors"
         if not count:
             return f"Nothing {among} stably predicts {self.target}"
         noun = "cluster" if (self.stable["members"] > 1).any() else "predictor"
-        found = f"1 {noun} is" if count == 1 else f"{count} {noun}s are"
-        return (
-            f"{found} stable for {self.target} {among}, led by {self.stable['series_id'].iloc[0]}"
-        )
+        subject = f"1 {noun} is" if count == 1 else f"{count} {noun}s are"
+        leader = self.stable["series_id"].iloc[0]
+        return f"{subject} stable for {self.target} {among}, led by {leader}"
 
     @property
     def remarks(self) -> list[str]:
         """How many may be false, what null runs found, and what to try if the set is empty."""
-        record, method, lines = self.run.record.targets[self.target], self.run.record.method, []
+        record = self.run.record.targets[self.target]
+        lines = []
         if len(self.stable) and record.max_false is not None:
             most = evidence(record.max_false).lstrip("<")
             count = "1 selection is" if most == "1" else f"{most} selections are"
             lines.append(f"In a run like this, at most {count} expected to be false.")
         elif record.max_false_reason:
             lines.append(f"No bound on false selections applies. {record.max_false_reason}")
-        if counts := [null.selected for null in record.null_runs]:
+        if record.null_runs:
+            counts = [null_run.selected for null_run in record.null_runs]
             lines.append(
                 f"With the target shifted in time, {sum(counts) / len(counts):.2g} were selected "
                 f"on average over {len(counts)} run(s)."
             )
         if self.stable.empty:
-            ways = ["a lower --phi (`sparkbpa rethreshold` needs no refit)", "a larger --q"]
-            if method.confirm:
-                ways = ["a larger --max-false (`sparkbpa rethreshold` needs no refit)"]
-                if not np.isfinite(self.ranking["expected_false"]).any():
-                    ways = ["other candidates", "a longer history"]
-            elif method.preset == "paper":
-                ways.append("dropping --preset paper")
-            elif method.transform == "none":
-                ways.append("--transform log1p for counts")
-            lines.append(f"Try {', '.join(ways)}, or more --lags.")
+            lines.append(f"Try {', '.join(self._remedies())}, or more --lags.")
         return lines
+
+    def _remedies(self) -> list[str]:
+        """What might fill an empty stable set."""
+        settings = self.run.record.method
+        if settings.confirm:
+            if np.isfinite(self.ranking["expected_false"]).any():
+                return ["a larger --max-false (`sparkbpa rethreshold` needs no refit)"]
+            return ["other candidates", "a longer history"]
+        remedies = ["a lower --phi (`sparkbpa rethreshold` needs no refit)", "a larger --q"]
+        if settings.preset == "paper":
+            remedies.append("dropping --preset paper")
+        elif settings.transform == "none":
+            remedies.append("--transform log1p for counts")
+        return remedies
 
     @property
     def changes(self) -> str | None:
         """What entered and left the stable set, if the output folder held an earlier run."""
-        if not (changes := self.run.tables.manifest.get("changes")):
+        changes = self.run.tables.manifest.get("changes")
+        if not changes:
             return None
         parts = []
         for key in ("entered", "left"):
-            own = (row["series_id"] for row in changes[key] if row["target"] == self.target)
-            if names := [*dict.fromkeys(own)]:
-                more = f" and {len(names) - LISTED} more" * (len(names) > LISTED)
-                parts.append(f"{key}: {', '.join(names[:LISTED])}{more}")
-        return f"Since the last run, {'; '.join(parts) or 'the stable set has not changed'}."
+            names = [row["series_id"] for row in changes[key] if row["target"] == self.target]
+            if names:
+                distinct = list(dict.fromkeys(names))
+                parts.append(f"{key}: {_listed(distinct)}")
+        if not parts:
+            return "Since the last run, the stable set has not changed."
+        return f"Since the last run, {'; '.join(parts)}."
 
     @property
     def level(self) -> str:
@@ -157,73 +163,84 @@ class Answer:
 
     def estimates(self, method: str = "stable") -> pd.DataFrame:
         """A method's estimates in time order, each at the shortest horizon that reaches it."""
-        if (table := self.run.tables.nowcasts) is None:
+        table = self.run.tables.nowcasts
+        if table is None:
             return pd.DataFrame()
         table = table[(table["target"] == self.target) & (table["method"] == method)]
-        older = {"final": table["actual"].notna(), "horizon": 0}  # stored runs may lack these
-        table = table.assign(**{key: value for key, value in older.items() if key not in table})
+        # A stored run may lack these two columns.
+        if "final" not in table:
+            table = table.assign(final=table["actual"].notna())
+        if "horizon" not in table:
+            table = table.assign(horizon=0)
         return table.sort_values(["time", "horizon"]).drop_duplicates("time")
 
     @cached_property
-    def _newest(self) -> Any:
-        """The row of the last step at the shortest horizon."""
+    def _newest_row(self) -> Any:
+        """The row of the last step at the shortest horizon, or None without estimates."""
         table = self.estimates()
-        return table[table["horizon"] == table["horizon"].min()].iloc[-1] if len(table) else None
+        if table.empty:
+            return None
+        return table[table["horizon"] == table["horizon"].min()].iloc[-1]
 
     @property
     def newest(self) -> Figures | None:
-        return None if self._newest is None else _figures(self._newest)
+        return None if self._newest_row is None else Figures.of(self._newest_row)
 
     @property
     def open_steps(self) -> list[Figures]:
-        """The steps that are unpublished or still being revised, unless the newest is alone."""
+        """The steps that are unpublished or still being revised, if there are several."""
         table = self.estimates()
-        rows = table[~table["final"]].tail(LISTED + 1) if len(table) else table
-        return [_figures(row) for _, row in rows.iterrows()] if len(rows) > 1 else []
+        if table.empty:
+            return []
+        rows = table[~table["final"]].tail(LISTED + 1)
+        return [Figures.of(row) for _, row in rows.iterrows()] if len(rows) > 1 else []
 
     @property
     def context(self) -> str | None:
         """What has been published of the newest step, or before it."""
-        if (row := self._newest) is None or (
-            known := self.estimates().dropna(subset="actual")
-        ).empty:
+        if self._newest_row is None:
             return None
-        last = _figures(known.iloc[-1])
-        if row["final"]:
+        published = self.estimates().dropna(subset="actual")
+        if published.empty:
+            return None
+        last = Figures.of(published.iloc[-1])
+        if self._newest_row["final"]:
             return (
                 f"Nothing is left to estimate: that step is published already, as {last.published}."
             )
-        state = "" if known["final"].iloc[-1] else ", and it is still being revised"
+        state = "" if published["final"].iloc[-1] else ", and it is still being revised"
         return f"The newest published figure is {last.published}, for {last.time}{state}."
 
     @cached_property
     def moves(self) -> tuple[str, list[Move]] | None:
         """A sentence on the change from the step before, and its parts in the target's units."""
-        parts, row, table = self.run.tables.contributions, self._newest, self.estimates()
-        if parts is None or row is None or (earlier := table[table["time"] < row["time"]]).empty:
+        contributions = self.run.tables.contributions
+        newest = self._newest_row
+        if contributions is None or newest is None:
             return None
-        before, parts = earlier.iloc[-1], parts[parts["target"] == self.target]
-        names = parts["series_id"].fillna(parts["part"].map(PARTS))
-
-        def at(step: pd.Series) -> pd.Series:
-            own = (parts["time"] == step["time"]) & (parts["horizon"] == step["horizon"])
-            return parts["value"][own].groupby(names[own]).sum()
-
-        changes, total = at(row).sub(at(before), fill_value=0), row["estimate"] - before["estimate"]
-        if not (np.isfinite(total) and changes.sum()):
+        estimates = self.estimates()
+        earlier = estimates[estimates["time"] < newest["time"]]
+        if earlier.empty:
             return None
-        changes = (changes * total / changes.sum()).sort_values(key=abs, ascending=False)
-        if len(changes) > LISTED + 1:
-            changes = pd.concat([changes[:LISTED], pd.Series({"The rest": changes[LISTED:].sum()})])
-        largest, unit = changes.abs().max() or 1, _uncertainty(row)
-        moves = [Move(str(n), rounded(v, unit, "+"), v / largest) for n, v in changes.items()]
-        sentence = f"{rounded(total, unit, '+')} from the estimate for {_time(before['time'])}"
-        return sentence, [move for move in moves if move.text.strip("+-0.")] or moves[:1]
+        before = earlier.iloc[-1]
+        contributions = contributions[contributions["target"] == self.target]
+        parts_before = _parts_of(before, contributions)
+        changes = _parts_of(newest, contributions).sub(parts_before, fill_value=0)
+        total = newest["estimate"] - before["estimate"]
+        if not np.isfinite(total) or changes.sum() == 0:
+            return None
+        # The parts are on the transformed scale, so they are scaled to add up to the total.
+        changes = changes * total / changes.sum()
+        uncertainty = uncertainty_of(newest)
+        change = rounded(total, uncertainty, "+")
+        sentence = f"{change} from the estimate for {time_text(before['time'])}"
+        return sentence, _largest_moves(changes, uncertainty)
 
     @cached_property
     def metrics(self) -> pd.DataFrame:
         """Each method's accuracy on the past steps, if there were any."""
-        if (table := self.run.tables.metrics) is None:
+        table = self.run.tables.metrics
+        if table is None:
             return pd.DataFrame()
         return table[(table["target"] == self.target) & (table["n_steps"] > 0)]
 
@@ -237,10 +254,10 @@ class Answer:
 
     @property
     def comparisons(self) -> list[str]:
-        """Whether the candidates beat each of those."""
+        """For each horizon, a sentence on whether the candidates beat the best baseline."""
         lines = []
         for best in self.best_baselines:
-            when = f" at horizon {best['horizon']}" * (len(self.best_baselines) > 1)
+            when = f" at horizon {best['horizon']}" if len(self.best_baselines) > 1 else ""
             lines.append(
                 f"The candidates {verdict(best)} the best baseline{when}, "
                 f"{BASELINES[best['method']]}: over {best['n_steps']} past steps their mean error "
@@ -253,53 +270,54 @@ class Answer:
     def overview(self) -> dict[str, str]:
         """This target's row in a table of many."""
         row = {"Target": self.target}
-        if now := self.newest:
-            row |= {
-                "Time": now.time,
-                "Estimate": now.estimate,
-                f"{self.level} interval": now.interval,
-            }
-            best = self.best_baselines[:1]
-            row["Error over baseline's"] = "".join(f"{own['mae_ratio']:.2f}" for own in best)
-        leader = self.stable.head(1)
-        row |= {"Stable": str(len(self.stable)), "Led by": "".join(leader["series_id"])}
-        return row if now else row | {"How sure": "".join(leader["sureness"])}
+        newest = self.newest
+        if newest:
+            row["Time"] = newest.time
+            row["Estimate"] = newest.estimate
+            row[f"{self.level} interval"] = newest.interval
+            baselines = self.best_baselines
+            row["Error over baseline's"] = f"{baselines[0]['mae_ratio']:.2f}" if baselines else ""
+        stable = self.stable
+        row["Stable"] = str(len(stable))
+        row["Led by"] = stable["series_id"].iloc[0] if len(stable) else ""
+        if not newest:
+            row["How sure"] = stable["sureness"].iloc[0] if len(stable) else ""
+        return row
 
 
 def verdict(metrics: pd.Series) -> str:
+    """How the candidates fare against the baseline in a row of the `metrics` table."""
     if metrics["ratio_lower"] > 1:
         return "lose to"
     return "beat" if metrics["ratio_upper"] < 1 else "do not clearly beat"
 
 
-def rounded(value: float, uncertainty: float, sign: str = "") -> str:
-    """A number to the second significant digit of its uncertainty."""
-    if not math.isfinite(value):
-        return "" if math.isnan(value) else str(value)
-    decimals = 1 - math.floor(math.log10(uncertainty)) if 0 < uncertainty < math.inf else 0
-    return f"{round(value, decimals) + 0.0:{sign},.{max(0, decimals)}f}"
+def _sureness(q_value: float) -> str:
+    return next(words for limit, words in SURENESS.items() if q_value <= limit)
 
 
-def evidence(value: float, if_infinite: str = "no bound") -> str:
-    """A bound or a q-value, which more digits would make look more exact than it is."""
-    if value < 0.001:
-        return "<0.001"
-    return f"{float(f'{value:.{1 + (value >= 0.1)}g}'):g}" if value < math.inf else if_infinite
+def _listed(names: list[str]) -> str:
+    text = ", ".join(names[:LISTED])
+    return f"{text} and {len(names) - LISTED} more" if len(names) > LISTED else text
 
 
-def _uncertainty(row: pd.Series) -> float:
-    half = (row["upper"] - row["lower"]) / 2
-    return half if 0 < half < math.inf else abs(row["estimate"]) / 10
+def _parts_of(step: pd.Series, contributions: pd.DataFrame) -> pd.Series:
+    """The parts that add up to one step's estimate, indexed by their names."""
+    rows = contributions[contributions["time"] == step["time"]]
+    rows = rows[rows["horizon"] == step["horizon"]]
+    names = rows["series_id"].fillna(rows["part"].map(PARTS))
+    return rows["value"].groupby(names).sum()
 
 
-def _figures(row: pd.Series) -> Figures:
-    estimate, *ends = (
-        rounded(row[key], _uncertainty(row)) for key in ("estimate", "lower", "upper")
-    )
-    published = f"{row['actual']:,.10g}" if row["actual"] % 1 == 0 else ""
-    published = published or rounded(row["actual"], _uncertainty(row))
-    return Figures(_time(row["time"]), estimate, " to ".join(ends) * all(ends), published)
-
-
-def _time(time: object) -> str:
-    return str(time).removesuffix(" 00:00:00")
+def _largest_moves(changes: pd.Series, uncertainty: float) -> list[Move]:
+    """The largest changes and the sum of the rest, without those that round to zero."""
+    changes = changes.sort_values(key=abs, ascending=False)
+    if len(changes) > LISTED + 1:
+        changes = pd.concat([changes[:LISTED], pd.Series({"The rest": changes[LISTED:].sum()})])
+    largest = changes.abs().max() or 1
+    moves = [
+        Move(str(name), rounded(change, uncertainty, "+"), change / largest)
+        for name, change in changes.items()
+    ]
+    visible = [move for move in moves if move.text.strip("+-0.")]
+    return visible or moves[:1]

@@ -6,7 +6,7 @@ Every list and chart is capped, so the size grows neither with the panel nor wit
 import base64
 import hashlib
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable
 from importlib.resources import files
 from typing import Any
 
@@ -15,32 +15,35 @@ import pandas as pd
 from sparkbpa.model.records import Run
 from sparkbpa.model.tables import Tables
 from sparkbpa.report import charts
-from sparkbpa.report.answers import LISTED, Answer, answers, evidence
+from sparkbpa.report.answers import LISTED, Answer, answers
+from sparkbpa.report.figures import evidence
 from sparkbpa.report.plots import Chart
 
 RANKED = 40  # series in a table
-MEMBERS = 12  # of a cluster
-IN_FULL, WITH_SECTIONS, IN_TABLE = 12, 52, 1000  # the most targets that get each treatment
+RUNNERS_UP = 8  # series below the stable set, in the table of scores
+CLUSTERS = 12  # that are shown member by member
+MEMBERS = 12  # of each of those
+IN_FULL = 12  # With more targets than this, none gets its diagnostics.
+WITH_SECTIONS = 52  # targets that get a section
+IN_TABLE = 1000  # targets in the opening table
 VALUES = 110_000  # in all the charts together, of about seven bytes each
 
 
 def render(result: Tables) -> str:
     """The report."""
     run = Run.of(result)
-    found = answers(run)
-    in_full = len(found) <= IN_FULL
-    draws = {"main": charts.main_chart} | ({"tradeoff": charts.tradeoff} if in_full else {})
-    if in_full and run.record.nowcast:
-        draws["series"] = charts.series
-    shown = found[:WITH_SECTIONS]
+    all_answers = answers(run)
+    shown = all_answers[:WITH_SECTIONS]
+    make_section = _full_section if len(all_answers) <= IN_FULL else _brief_section
+    examples = result.left_out.groupby("reason")["series_id"].agg(lambda ids: [*ids[:LISTED]])
     script = _script()
     return _template("report.html.jinja").render(
         record=run.record,
         settings=result.manifest["settings"],
-        overview=_overview(found),
-        sections=[_section(answer, draws, VALUES // len(shown), in_full) for answer in shown],
-        blocks=charts.blocks(found[0]),
-        left_out=result.left_out.groupby("reason")["series_id"].agg(lambda s: [*s[:5]]).to_dict(),
+        overview=_overview(all_answers),
+        sections=[make_section(answer, VALUES // len(shown)) for answer in shown],
+        blocks=charts.blocks(all_answers[0]),
+        left_out=examples.to_dict(),
         style=_read("uplot/uPlot.min.css") + _read("report.css"),
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
@@ -50,41 +53,73 @@ def render(result: Tables) -> str:
 def for_notebook(result: Tables) -> str:
     """The answer and a still picture of the main chart, or a table of the targets."""
     run = Run.of(result)
-    found = answers(run)
-    section = _section(found[0], {"main": charts.main_chart}, VALUES, False)
+    all_answers = answers(run)
     return _template("notebook.html.jinja").render(
-        record=run.record, overview=_overview(found), section=section, style=_read("report.css")
+        record=run.record,
+        overview=_overview(all_answers),
+        section=_brief_section(all_answers[0], VALUES),
+        style=_read("report.css"),
     )
 
 
-def _overview(found: list[Answer]) -> pd.DataFrame | None:
-    rows = [answer.overview for answer in found[:IN_TABLE]]
-    return pd.DataFrame(rows).fillna("") if len(found) > 1 else None
+def _overview(all_answers: list[Answer]) -> pd.DataFrame | None:
+    """The table of the targets, if there are several."""
+    if len(all_answers) == 1:
+        return None
+    return pd.DataFrame([answer.overview for answer in all_answers[:IN_TABLE]]).fillna("")
 
 
-def _section(
-    answer: Answer, draws: Mapping[str, Callable[[Answer], Chart]], values: int, in_full: bool
-) -> dict[str, Any]:
-    """What the template shows of one target, whose charts may hold so many values."""
-    drawn = {name: draw(answer) for name, draw in draws.items()}
-    points = values // sum(1 + len(c.lines) for name, c in drawn.items() if name != "tradeoff")
-    stable, scores = (
-        answer.stable.head(RANKED if in_full else 2 * LISTED),
-        answer.run.scores_of(answer.target),
-    )
-    groups = [
-        scores[scores["cluster"] == unit["cluster"]] if "cluster" in scores else scores.loc[[at]]
-        for at, unit in stable.iterrows()
-    ]
+def _brief_section(answer: Answer, n_values: int) -> dict[str, Any]:
+    """One target's answer and main chart, which holds at most half of `n_values`."""
+    chart = charts.main_chart(answer)
     return {
-        name: chart.thinned(points if in_full else points // 2) for name, chart in drawn.items()
-    } | {
         "answer": answer,
-        "in_full": in_full,
-        "listed": (stable if len(stable) else answer.ranking.head(LISTED)).to_dict("records"),
-        "ranked": answer.ranking.head(min(RANKED, len(stable) + 8)).to_dict("records"),
-        "clusters": [(len(own), own.head(MEMBERS).to_dict("records")) for own in groups[:MEMBERS]],
+        "in_full": False,
+        "listed": _listed(answer, 2 * LISTED),
+        "main": chart.thinned(_points_per_line([chart], n_values) // 2),
     }
+
+
+def _full_section(answer: Answer, n_values: int) -> dict[str, Any]:
+    """One target's answer and diagnostics, whose charts over time hold at most `n_values`."""
+    over_time = {"main": charts.main_chart(answer)}
+    if answer.run.record.nowcast:
+        over_time["series"] = charts.series(answer)
+    points = _points_per_line(over_time.values(), n_values)
+    n_ranked = min(RANKED, len(answer.stable) + RUNNERS_UP)
+    return {
+        "answer": answer,
+        "in_full": True,
+        "listed": _listed(answer, RANKED),
+        "ranked": answer.ranking.head(n_ranked).to_dict("records"),
+        "clusters": _clusters(answer),
+        "tradeoff": charts.tradeoff(answer),
+        **{name: chart.thinned(points) for name, chart in over_time.items()},
+    }
+
+
+def _points_per_line(drawn: Iterable[Chart], n_values: int) -> int:
+    """A chart stores its horizontal axis as one more line."""
+    return n_values // sum(1 + len(chart.lines) for chart in drawn)
+
+
+def _listed(answer: Answer, most: int) -> list[dict[str, Any]]:
+    """The first rows of the stable set, or else the nearest misses."""
+    rows = answer.stable.head(most) if len(answer.stable) else answer.ranking.head(LISTED)
+    return rows.to_dict("records")
+
+
+def _clusters(answer: Answer) -> list[tuple[int, list[dict[str, Any]]]]:
+    """The size and the first members of each of the leading stable clusters."""
+    scores = answer.run.scores_of(answer.target)
+    clusters = []
+    for label, leader in answer.stable.head(CLUSTERS).iterrows():
+        if "cluster" in scores:
+            members = scores[scores["cluster"] == leader["cluster"]]
+        else:
+            members = scores.loc[[label]]
+        clusters.append((len(members), members.head(MEMBERS).to_dict("records")))
+    return clusters
 
 
 def _script() -> str:

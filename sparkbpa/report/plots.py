@@ -6,6 +6,7 @@ Positions are percentages of the picture, from its top left. The template escape
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -43,38 +44,55 @@ class Axis:
 
     @classmethod
     def around(cls, values: np.ndarray, margin: float = 0, is_dated: bool = False) -> Axis:
+        """An axis that spans the finite values, with `margin` times their range on each side."""
         known = values[np.isfinite(values)]
-        low, high = (known.min(), known.max()) if len(known) else (0, 1)
-        margin = margin * (high - low) if high > low else 0.04 * abs(high) * (not is_dated) or 1
-        return cls(float(low - margin), float(high + margin), is_dated)
+        low = known.min() if len(known) else 0
+        high = known.max() if len(known) else 1
+        if high > low:
+            padding = margin * (high - low)
+        elif is_dated or high == 0:
+            padding = 1
+        else:
+            padding = 0.04 * abs(high)
+        return cls(float(low - padding), float(high + padding), is_dated)
 
-    def at(self, values: Any) -> Any:
+    def position(self, values: Any) -> Any:
+        """Where one or more values lie, as percentages of the axis."""
         return np.round(100 * (np.asarray(values, float) - self.low) / (self.high - self.low), 1)
 
     def ticks(self) -> list[tuple[float, str]]:
         """A few round values, each with its position and label."""
         if self.is_dated:
-            return self._dates()
+            return self._dated_ticks()
         rough = (self.high - self.low) / MOST_TICKS
         unit = 10 ** math.floor(math.log10(rough))
-        step = next(unit * k for k in (1, 2, 5, 10, 20) if unit * k >= rough)
-        marks = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
-        return [(self.at(k * step), f"{k * step:,.9g}") for k in marks]
+        step = next(unit * factor for factor in (1, 2, 5, 10, 20) if unit * factor >= rough)
+        multiples = range(math.ceil(self.low / step), math.floor(self.high / step) + 1)
+        values = [multiple * step for multiple in multiples]
+        return [(self.position(value), f"{value:,.9g}") for value in values]
 
-    def _dates(self) -> list[tuple[float, str]]:
+    def _dated_ticks(self) -> list[tuple[float, str]]:
         ends = np.array([self.low, self.high]).astype("M8[s]")
-        for unit, step in ((unit, step) for unit, steps in _DATE_STEPS.items() for step in steps):
-            epoch = 1970 if unit == "Y" else 0  # so that the years are round
+        for unit, step in _date_steps():
+            epoch = 1970 if unit == "Y" else 0  # Counting from the year 0 makes the years round.
             first, last = ends.astype(f"M8[{unit}]").astype(int) + epoch
-            if (last - first) / step < MOST_TICKS - 2 * (unit in "hms"):
+            # Labels with a time of day are longer, so fewer of them fit.
+            most_ticks = MOST_TICKS - 2 if unit in ("h", "m", "s") else MOST_TICKS
+            if (last - first) / step < most_ticks:
                 break
-        marks = (np.arange(first - first % step, last + 1, step) - epoch).astype(f"M8[{unit}]")
-        marks = marks[marks >= ends[0]]
-        labels = np.datetime_as_string(marks, "m" if unit == "h" else unit)  # type: ignore[call-overload]
-        places = self.at(marks.astype("M8[s]").astype(int))
-        return [
-            (place, label.replace("T", " ")) for place, label in zip(places, labels, strict=True)
-        ]
+        dates = (np.arange(first - first % step, last + 1, step) - epoch).astype(f"M8[{unit}]")
+        dates = dates[dates >= ends[0]]
+        precision: Any = "m" if unit == "h" else unit
+        labels = [label.replace("T", " ") for label in np.datetime_as_string(dates, precision)]
+        positions = self.position(dates.astype("M8[s]").astype(int))
+        return list(zip(positions, labels, strict=True))
+
+
+def _date_steps() -> Iterator[tuple[str, int]]:
+    """Each possible distance between dated ticks, shortest first."""
+    for unit, steps in _DATE_STEPS.items():
+        for step in steps:
+            yield unit, step
 
 
 @dataclass(frozen=True)
@@ -86,7 +104,10 @@ class Chart:
     x_name: str  # "Time" if x holds seconds since 1970
 
     def thinned(self, points: int) -> Chart:
-        """With at most so many points to a line. The last stay, and the others become means."""
+        """The chart with at most so many points to a line.
+
+        The newest quarter of those points keep their values. Each earlier one is a stretch's mean.
+        """
         if len(self.x) <= points:
             return self
         kept = points // 4
@@ -112,28 +133,44 @@ class Chart:
     def paths(self) -> list[tuple[str, str]]:
         """The style and SVG path of any band, and of each line that is shown."""
         chart = self.thinned(STILL_POINTS)
-
-        def path(x: np.ndarray, values: np.ndarray) -> str:
-            known = np.isfinite(values)
-            pens = np.where(np.r_[False, known[:-1]], " ", "M")
-            ends = np.where((pens == "M") & ~np.r_[known[1:], False], "h0", "")  # a lone dot
-            points = zip(pens, self.across.at(x), 100 - self.upward.at(values), ends, strict=True)
-            return "".join(f"{p}{a:g},{b:.3g}{end}" for p, a, b, end in points if np.isfinite(b))
-
-        shown = [line for line in chart.lines if line.shown and line.style != "band"]
-        paths = [(line.style, path(chart.x, line.values)) for line in shown]
-        if band := [line.values for line in chart.lines if line.style == "band"]:
-            known = np.isfinite(band).all(axis=0)
-            x, lower, upper = (values[known] for values in (chart.x, *band))
-            paths.insert(0, ("band", path(np.r_[x, x[::-1]], np.r_[upper, lower[::-1]])))
+        paths = []
+        band = [line.values for line in chart.lines if line.style == "band"]
+        if band:
+            lower, upper = band
+            known = np.isfinite(lower) & np.isfinite(upper)
+            # The outline goes along the upper end, and back along the lower.
+            x = np.r_[chart.x[known], chart.x[known][::-1]]
+            outline = np.r_[upper[known], lower[known][::-1]]
+            paths.append(("band", self._path(x, outline)))
+        for line in chart.lines:
+            if line.shown and line.style != "band":
+                paths.append((line.style, self._path(chart.x, line.values)))
         return paths
+
+    def _path(self, x: np.ndarray, values: np.ndarray) -> str:
+        """An SVG path through the points, with a break at each missing value."""
+        known = np.isfinite(values)
+        follows_a_point = np.r_[False, known[:-1]]
+        precedes_a_point = np.r_[known[1:], False]
+        lefts = self.across.position(x)
+        tops = 100 - self.upward.position(values)
+        path = ""
+        for index in np.flatnonzero(known):
+            path += " " if follows_a_point[index] else "M"
+            path += f"{lefts[index]:g},{tops[index]:.3g}"
+            if not follows_a_point[index] and not precedes_a_point[index]:
+                path += "h0"  # A line of no length shows a lone point as a dot.
+        return path
 
     def data(self) -> dict[str, Any]:
         """For charts.js, to a ten-thousandth of the range."""
         decimals = 3 - math.floor(math.log10(self.upward.high - self.upward.low))
 
-        def listed(values: np.ndarray) -> list[float | None]:
-            return [round(v, decimals) if math.isfinite(v) else None for v in values.tolist()]
+        def for_json(value: float) -> float | None:
+            return round(value, decimals) if math.isfinite(value) else None
 
-        lines = [line._replace(values=listed(line.values))._asdict() for line in self.lines]  # type: ignore[arg-type]
+        lines = []
+        for line in self.lines:
+            values = [for_json(value) for value in line.values.tolist()]
+            lines.append(line._asdict() | {"values": values})
         return {"x": self.x.tolist(), "xName": self.x_name, "lines": lines}

@@ -8,7 +8,8 @@ from contextlib import contextmanager
 from typing import TextIO
 
 BAR_WIDTH = 30
-BAR_AFTER, LINE_EVERY = 1, 30  # seconds of a scan before a bar, and between plain lines in a log
+BAR_AFTER = 1  # seconds of a scan before its progress is shown
+LINE_EVERY = 30  # seconds between a scan's lines in a log
 
 
 class ProgressHandler(logging.Handler):
@@ -16,26 +17,39 @@ class ProgressHandler(logging.Handler):
 
     def __init__(self, stream: TextIO) -> None:
         super().__init__()
-        self.stream, self.is_terminal = stream, stream.isatty()
-        self.started = self.last_line = time.monotonic()
+        self.stream = stream
+        self.is_terminal = stream.isatty()
+        self.started = time.monotonic()
+        self.last_line = self.started
 
     def emit(self, record: logging.LogRecord) -> None:
-        now, text, end = time.monotonic(), record.getMessage(), "\n"
-        if (share := getattr(record, "share", None)) is not None:
-            seconds = getattr(record, "seconds", 0)
-            if seconds < BAR_AFTER or not (self.is_terminal or now - self.last_line >= LINE_EVERY):
-                return
-            if self.is_terminal:
-                text, end = f"{text} [{'#' * round(share * BAR_WIDTH):-<{BAR_WIDTH}}]", ""
-            text += f" {share:.0%}"
-            text += f", about {_duration(seconds * (1 - share) / share)} left" if share else ""
-        self.last_line = now
-        self.clear()
-        print(f"[{now - self.started:5.1f} s] {text}", end=end, file=self.stream, flush=True)
+        text = record.getMessage()
+        share = getattr(record, "share", None)
+        if share is None:
+            self._write(text)
+            return
+        seconds = getattr(record, "seconds", 0)
+        if seconds < BAR_AFTER:
+            return
+        progress = f"{share:.0%}"
+        if share:
+            progress += f", about {_duration(seconds * (1 - share) / share)} left"
+        if self.is_terminal:
+            bar = ("#" * round(share * BAR_WIDTH)).ljust(BAR_WIDTH, "-")
+            self._write(f"{text} [{bar}] {progress}", end="")
+        elif time.monotonic() - self.last_line >= LINE_EVERY:
+            self._write(f"{text} {progress}")
 
     def clear(self) -> None:
         """Erase any bar."""
-        print("\r\x1b[K" * self.is_terminal, end="", file=self.stream, flush=True)
+        if self.is_terminal:
+            print("\r\x1b[K", end="", file=self.stream, flush=True)
+
+    def _write(self, text: str, end: str = "\n") -> None:
+        self.last_line = time.monotonic()
+        self.clear()
+        elapsed = self.last_line - self.started
+        print(f"[{elapsed:5.1f} s] {text}", end=end, file=self.stream, flush=True)
 
 
 def _duration(seconds: float) -> str:
@@ -45,7 +59,8 @@ def _duration(seconds: float) -> str:
 @contextmanager
 def showing_progress() -> Iterator[None]:
     """Within this block, the package's log goes to standard error."""
-    handler, log = ProgressHandler(sys.stderr), logging.getLogger("sparkbpa")
+    handler = ProgressHandler(sys.stderr)
+    log = logging.getLogger("sparkbpa")
     level = log.level
     log.addHandler(handler)
     log.setLevel(logging.DEBUG)

@@ -16,8 +16,9 @@ from sparkbpa.model.panel import SeriesBatch, collect
 from sparkbpa.model.records import Run
 from sparkbpa.model.separate import joined
 from sparkbpa.report import charts
-from sparkbpa.report.answers import answers, rounded
+from sparkbpa.report.answers import answers
 from sparkbpa.report.console import summary
+from sparkbpa.report.figures import rounded
 from sparkbpa.report.html import render
 from sparkbpa.report.plots import Axis
 from sparkbpa.report.progress import ProgressHandler
@@ -31,14 +32,16 @@ MARKUP = '</svg><img src=x onerror="document.body.remove()"> & {{ 7*7 }}'
 class Page(HTMLParser):
     def __init__(self, html):
         super().__init__()
-        self.tags, self.text = [], ""
+        self.tags = []
+        self.text = ""
         self.feed(html)
 
     def handle_starttag(self, tag, attributes):
         self.tags.append(tag)
 
     def handle_data(self, data):
-        self.text += data * (self.cdata_elem is None)
+        if self.cdata_elem is None:
+            self.text += data
 
 
 @pytest.fixture(scope="module")
@@ -96,13 +99,23 @@ def test_dated_ticks_stand_where_their_labels_say(first, digits):
     assert 1 <= len(axis.ticks()) <= 6
     for place, label in axis.ticks():
         assert 0 <= place <= 100
-        assert place == axis.at(np.datetime64(label, "s").astype(int))
+        assert place == axis.position(np.datetime64(label, "s").astype(int))
 
 
 def test_the_blocks_axis_ends_where_selection_did(result):
     blocks = charts.blocks(*answers(Run.of(result)))
     assert blocks["axis"].high == pd.Timestamp(result.manifest["selected_until"]).timestamp()
     assert max(start + length for draw in blocks["draws"] for _, start, length in draw) > 95
+
+
+def test_the_table_of_clusters_says_how_many_it_leaves_out():
+    x = pd.DataFrame(np.random.default_rng(0).normal(size=(400, 20))).add_prefix("series ")
+    y = x.iloc[:, :15].sum(axis=1).rename("y")
+    result = sparkbpa.select(x, y, pairs=2, q=15, phi=0.5)
+    assert len(result.selected) == 15
+    table = render(result).partition("cluster by cluster")[2].partition("<h3>")[0]
+    assert table.count("<tbody>") == 12
+    assert "The other 3 are in selected.csv" in table
 
 
 def test_its_size_does_not_grow_with_the_panel():
