@@ -31,13 +31,13 @@ class Proposals:
 
     regression: Regression
     cleaning: Cleaning
-    p: int
+    p: int  # the number of predictors in the whole panel
     least_order: int | None  # of the filter; None if the options fix it
-    sample: Sequence[str]
+    sample: Sequence[str]  # a uniform sample of the series
     sample_is_whole: bool  # then the sample serves as the newcomers
-    chosen: Sequence[str] = ()
+    chosen: Sequence[str] = ()  # the series that any fit chose
     first_model: LinearModel | None = None  # None until it has been sought among `chosen`
-    newcomers: Sequence[str] | None = None
+    newcomers: Sequence[str] = ()
     newcomers_for: LinearModel | None = None  # the first model that the scan was asked about
     final_model: LinearModel | None = None
     n_factors: int = 0  # the panel's common factors, which come last among the model's controls
@@ -57,8 +57,9 @@ class Proposals:
     @property
     def searched(self) -> list[str]:
         """The series among which the final model is sought."""
-        newcomers = self.sample if self.sample_is_whole else self.newcomers or ()
-        return sorted({*self.chosen, *newcomers})
+        if self.sample_is_whole:
+            return sorted({*self.chosen, *self.sample})
+        return sorted({*self.chosen, *self.newcomers})
 
     @property
     def series_ids(self) -> set[str]:
@@ -72,7 +73,8 @@ class Proposals:
         if self.first_model is None or self.newcomers_for is None:
             return False
         same_filter = self.first_model.design.filter == self.newcomers_for.design.filter
-        return same_filter and [*self.first_model.predictors] == [*self.newcomers_for.predictors]
+        same_predictors = list(self.first_model.predictors) == list(self.newcomers_for.predictors)
+        return same_filter and same_predictors
 
     def among(self, chosen: Sequence[str]) -> Proposals:
         """The search, set to start again if the fits now choose other series."""
@@ -108,7 +110,9 @@ def search(proposals: Proposals, raw: RawSeries) -> Proposals:
         chosen = proposals.cleaning.named(proposals.chosen, raw)
         model = best_model(proposals.regression.options, chosen, proposals.p, proposals.least_order)
         proposals = replace(proposals, first_model=model)
-    return _with_final_model(proposals, model, raw) if proposals.has_newcomers else proposals
+    if not proposals.has_newcomers:
+        return proposals
+    return _with_final_model(proposals, model, raw)
 
 
 def _with_final_model(proposals: Proposals, model: LinearModel, raw: RawSeries) -> Proposals:
@@ -151,4 +155,6 @@ def _with_factors(
     wider = with_controls(design, np.array(controls))
     without_factors = LinearModel(design, {}).criterion(design.rows, p)
     with_factors = LinearModel(wider, {}).criterion(design.rows, p)
-    return (len(factors), wider) if with_factors < without_factors else (0, design)
+    if with_factors < without_factors:
+        return len(factors), wider
+    return 0, design

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from sparkbpa.model.design import Design, Predictor, WorkingSet, with_controls
 from sparkbpa.model.series import filtered, lagged, rms, standardised
-from sparkbpa.prepare.dynamics import MAX_ORDER, autoregression
+from sparkbpa.prepare.dynamics import MAX_ORDER, autoregression, loses_most_rows
 
 CHANCE_ENTRIES = 0.15  # a predictor must have a p-value below this, divided by p, to enter
 LOOK_AHEAD = 5  # forward steps tried at a time, since predictors may matter only together
 RESTARTS = 3  # further searches, each from another of the most correlated predictors
 REFITS = 3  # of the filter
+SETTLED_FILTER = 0.03  # refitting stops once no weight of the filter changes by this much
 
 
 def critical_t(degrees: np.ndarray | int, level: float) -> np.ndarray:
@@ -27,9 +29,13 @@ def critical_t(degrees: np.ndarray | int, level: float) -> np.ndarray:
 
 @lru_cache
 def entry_costs(degrees: int, p: int) -> np.ndarray:
-    """For k = 0, 1, ...: how far k predictors must lower log(RSS) to be worth their entry."""
-    left = np.arange(degrees - 1, 0, -1)
-    return np.r_[0, np.log1p(critical_t(left, CHANCE_ENTRIES / p) ** 2 / left).cumsum()]
+    """For k = 0, 1, ...: how far k predictors must lower log(RSS) to be worth their entry.
+
+    They are chosen among `p`, with `degrees` of freedom at the start. The shape is (degrees,).
+    """
+    degrees_left = np.arange(degrees - 1, 0, -1)
+    t = critical_t(degrees_left, CHANCE_ENTRIES / p)
+    return np.r_[0, np.log1p(t**2 / degrees_left).cumsum()]
 
 
 @dataclass(frozen=True)
@@ -41,6 +47,8 @@ class LinearModel:
 
     @classmethod
     def of(cls, design: Design, series: WorkingSet, predictors: Sequence[Predictor]) -> LinearModel:
+        """The model with these `predictors`, each from `series` or from the design's extras."""
+
         def values(name: str, lag: int) -> np.ndarray:
             return lagged(series[name], lag) if name in series else design.extras[name, lag]
 
@@ -71,33 +79,37 @@ class LinearModel:
         return replace(self, predictors=kept)
 
     def partial(self, predictor: Predictor) -> tuple[np.ndarray, np.ndarray]:
-        """A predictor and the target on the usable rows, standardised, given all the rest."""
-        rest, rows = self.without(predictor).as_controls, self.design.rows
+        """A predictor and the target, standardised, given all the rest: (rows,) each."""
+        rows = self.design.rows
+        rest = self.without(predictor).as_controls
         values = filtered(self.predictors[predictor], rest.filter)[rows]
         return standardised(values, rest.span(rows)), standardised(rest.response(rows))
 
     def with_refitted_filter(self, least_order: int = 0) -> LinearModel:
         """One Cochrane-Orcutt step: the filter becomes the autoregression of the errors."""
-        design, rows = self.design, self.design.rows
-        table = np.vstack([design.y, self.as_controls.controls])
+        refitted = self.design.filtered_by(autoregression(self._errors(), least_order))
+        return self if loses_most_rows(refitted) else replace(self, design=refitted)
+
+    def _errors(self) -> np.ndarray:
+        """The unfiltered residuals, with coefficients that are fitted under the filter: (T,)."""
+        rows = self.design.rows
+        table = np.vstack([self.design.y, self.as_controls.controls])
         table = table - table[:, rows].mean(axis=1, keepdims=True)
-        used = filtered(table, design.filter)[:, rows]
-        used = used - used.mean(axis=1, keepdims=True)
-        scale = np.linalg.norm(used[1:], axis=1) + 1e-300
-        coef = np.linalg.lstsq(used[1:].T / scale, used[0], rcond=1e-7)[0] / scale
-        refitted = design.filtered_by(autoregression(table[0] - coef @ table[1:], least_order))
-        if 2 * len(refitted.rows) < len(design.filtered_by(()).rows):
-            return self  # the filter would spread the target's holes over most of its steps
-        return replace(self, design=refitted)
+        whitened = filtered(table, self.design.filter)[:, rows]
+        whitened = whitened - whitened.mean(axis=1, keepdims=True)
+        scale = np.linalg.norm(whitened[1:], axis=1) + 1e-300
+        coef = np.linalg.lstsq(whitened[1:].T / scale, whitened[0], rcond=1e-7)[0] / scale
+        return table[0] - coef @ table[1:]
 
     def criterion(self, rows: np.ndarray, p: int) -> float:
-        """n log(RSS) on `rows`, plus the cost of the predictors, the controls and the filter."""
-        design, n = self.design, len(rows)
-        costs = entry_costs(n - 1 - len(design.controls), p)
+        """n log(RSS) on `rows`, plus the entry cost among `p`, plus BIC for controls and filter."""
+        n = len(rows)
+        costs = entry_costs(n - 1 - len(self.design.controls), p)
+        if len(self.predictors) >= len(costs):
+            return np.inf
         rss = np.square(self.as_controls.response(rows)).sum() + 1e-300
-        fixed = len(design.filter) + len(design.controls)
-        cost = costs[len(self.predictors)] if len(self.predictors) < len(costs) else np.inf
-        return float(n * (np.log(rss) + cost) + np.log(n) * fixed)
+        n_fixed = len(self.design.filter) + len(self.design.controls)
+        return float(n * (np.log(rss) + costs[len(self.predictors)]) + np.log(n) * n_fixed)
 
 
 def common_rows(designs: Sequence[Design]) -> np.ndarray:
@@ -118,19 +130,25 @@ def stepwise(
     """The best model found by alternating a search for predictors with a refit of the filter.
 
     The series stand for `p` predictors, which sets the cost of an entry. The filter is refitted
-    with at least `least_order` terms, or kept as it is if that is None.
+    with at least `least_order` terms, or kept as it is if that is None. The first search begins
+    with the predictors in `start`.
     """
+    predictors = start
     for _ in range(REFITS):
-        start = _Search(design, series, p).best(start)
-        model = LinearModel.of(design, series, start)
+        predictors = _Search(design, series, p).best(predictors)
+        model = LinearModel.of(design, series, predictors)
         if least_order is None:
             break
-        model, before = model.with_refitted_filter(least_order), design.filter
-        design = model.design
-        old, new = (np.pad(f, (0, MAX_ORDER - len(f))) for f in (before, design.filter))
-        if np.abs(new - old).max() < 0.03:
+        model = model.with_refitted_filter(least_order)
+        change = _padded(model.design.filter) - _padded(design.filter)
+        if np.abs(change).max() < SETTLED_FILTER:
             break
+        design = model.design
     return model
+
+
+def _padded(weights: tuple[float, ...]) -> np.ndarray:
+    return np.pad(weights, (0, MAX_ORDER - len(weights)))
 
 
 def best_model(
@@ -139,70 +157,97 @@ def best_model(
     """The best of the `stepwise` models that start from each design's filter.
 
     The target's memory may come from its predictors or from its noise, and a search that starts
-    from the wrong guess can find nothing.
+    from the wrong guess can find nothing. The other parameters are those of `stepwise`.
     """
     models = [stepwise(design, series, p, least_order) for design in designs]
     rows = common_rows([model.design for model in models])
     return min(models, key=lambda model: model.criterion(rows, p))
 
 
+class _Subset(NamedTuple):
+    objective: float
+    members: list[int]
+
+
 class _Search:
-    """Minimise log(RSS) + entry_costs[k] over sets of k predictors, from their correlations."""
+    """Minimise log(RSS) + entry_costs[k] over sets of k predictors, from their correlations.
+
+    A set is a list of positions among the problem's m predictors. Values are rounded before they
+    are compared, so that rounding errors break no ties.
+    """
 
     def __init__(self, design: Design, series: WorkingSet, p: int) -> None:
         self.problem = design.problem(series, design.rows)
         assert self.problem.data is not None
         z, y = self.problem.data
-        self.total = float(y @ y) / len(y)
+        self.variance = float(y @ y) / len(y)
         self.varies = rms(z) > 0
         degrees = len(y) - 1 - len(design.controls)
         self.costs = entry_costs(degrees, p)
-        self.most = degrees // 4  # so that half of the rows can still fit them
+        self.max_size = degrees // 4  # so that half of the rows can still fit them
         self._gram_rows: dict[int, np.ndarray] = {}
 
     def best(self, start: Sequence[Predictor]) -> list[Predictor]:
-        names = self.problem.predictors
-        strongest = np.argsort(-np.abs(self.problem.corr).round(12), kind="stable")
-        starts = [[names.index(name) for name in start][: self.most]]
-        starts += [[j] for j in strongest[1 : 1 + RESTARTS].tolist() if self.most]
-        found = [self._descend([j for j in start if self.varies[j]]) for start in starts]
-        return [names[j] for j in sorted(min(found, key=lambda pair: round(pair[0], 9))[1])]
+        """The best set that is reached from `start`, or from one of the restarts."""
+        predictors = self.problem.predictors
+        starts = [[predictors.index(predictor) for predictor in start][: self.max_size]]
+        if self.max_size:
+            strongest = np.argsort(-np.abs(self.problem.corr).round(12), kind="stable")
+            starts += [[j] for j in strongest[1 : 1 + RESTARTS].tolist()]
+        ends = [self._descend(members) for members in starts]
+        best = min(ends, key=lambda subset: round(subset.objective, 9))
+        return [predictors[j] for j in sorted(best.members)]
 
-    def _descend(self, model: list[int]) -> tuple[float, list[int]]:
+    def _descend(self, start: list[int]) -> _Subset:
         """Add several predictors, drop them all one by one, and repeat from the best set seen."""
-        best = (np.inf, model)
+        best = _Subset(np.inf, [j for j in start if self.varies[j]])
         while True:
-            model, before = best[1].copy(), best
-            for _ in range(min(LOOK_AHEAD, self.most - len(model))):
-                gains = self._gains(model)
-                if gains.max(initial=0) > 1e-12 * self.total:
-                    model.append(int((gains >= gains.max() * (1 - 1e-9)).argmax()))
-            while True:
-                rss, losses = self._losses(model)
-                if (value := np.log(rss) + self.costs[len(model)]) < best[0] - 1e-9:
-                    best = (value, model.copy())
-                if not model:
-                    break
-                del model[int(losses.argmin())]
+            before = best
+            for subset in self._backward_steps(self._forward_steps(best.members)):
+                if subset.objective < best.objective - 1e-9:
+                    best = subset
             if best is before:
                 return best
 
-    def _gram(self, model: list[int]) -> np.ndarray:
-        for j in model:
+    def _forward_steps(self, members: list[int]) -> list[int]:
+        """The set with the next few predictors that lower RSS most, whatever they cost."""
+        members = members.copy()
+        for _ in range(min(LOOK_AHEAD, self.max_size - len(members))):
+            gains = self._gains(members)
+            if gains.max(initial=0) > 1e-12 * self.variance:
+                tied_for_best = gains >= gains.max() * (1 - 1e-9)
+                members.append(int(tied_for_best.argmax()))
+        return members
+
+    def _backward_steps(self, members: list[int]) -> Iterator[_Subset]:
+        """The set, and what is left each time its least useful predictor is dropped."""
+        while True:
+            rss, losses = self._losses(members)
+            yield _Subset(np.log(rss) + self.costs[len(members)], members)
+            if not members:
+                return
+            weakest = int(losses.argmin())
+            members = members[:weakest] + members[weakest + 1 :]
+
+    def _gram(self, members: list[int]) -> np.ndarray:
+        """The correlations of the k members with all predictors: (k, m)."""
+        for j in members:
             if j not in self._gram_rows:
                 self._gram_rows[j] = self.problem.gram(j)
-        return np.reshape([self._gram_rows[j] for j in model], (len(model), len(self.varies)))
+        return np.reshape([self._gram_rows[j] for j in members], (len(members), len(self.varies)))
 
-    def _gains(self, model: list[int]) -> np.ndarray:
-        """By how much each further predictor would lower RSS / n."""
-        gram, corr = self._gram(model), self.problem.corr
-        weights = np.linalg.inv(gram[:, model] + 1e-12 * np.eye(len(model))) @ gram
-        variance = self.varies - (weights * gram).sum(axis=0)
-        return (corr - corr[model] @ weights) ** 2 / np.where(variance > 1e-6, variance, np.inf)
+    def _gains(self, members: list[int]) -> np.ndarray:
+        """By how much each further predictor would lower RSS / n: (m,)."""
+        gram = self._gram(members)
+        weights = np.linalg.inv(gram[:, members] + 1e-12 * np.eye(len(members))) @ gram
+        covariance_left = self.problem.corr - self.problem.corr[members] @ weights
+        variance_left = self.varies - (weights * gram).sum(axis=0)
+        return covariance_left**2 / np.where(variance_left > 1e-6, variance_left, np.inf)
 
-    def _losses(self, model: list[int]) -> tuple[float, np.ndarray]:
-        """RSS / n, and by how much dropping each predictor would raise it."""
-        inverse = np.linalg.inv(self._gram(model)[:, model] + 1e-12 * np.eye(len(model)))
-        coef = inverse @ self.problem.corr[model]
-        rss = max(self.total - coef @ self.problem.corr[model], 1e-9 * self.total, 1e-300)
+    def _losses(self, members: list[int]) -> tuple[float, np.ndarray]:
+        """RSS / n, and by how much dropping each member would raise it: (k,)."""
+        corr = self.problem.corr[members]
+        inverse = np.linalg.inv(self._gram(members)[:, members] + 1e-12 * np.eye(len(members)))
+        coef = inverse @ corr
+        rss = max(self.variance - coef @ corr, 1e-9 * self.variance, 1e-300)
         return rss, coef**2 / inverse.diagonal()

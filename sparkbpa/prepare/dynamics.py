@@ -13,6 +13,7 @@ MAX_HARMONICS = 6  # of each period
 LONGEST_FULL_SEASON = 24  # steps in the longest cycle that may get an effect for each of them
 CLEAR_GAIN = 10  # in deviance, which is twice the log likelihood
 UNIT_ROOT = -2.86  # the 5% point of the Dickey-Fuller statistic
+FORWARD_STEPS = 10  # of the search by which filters are compared
 
 
 def calendar_periods(steps_per_year: float | None) -> tuple[float, ...]:
@@ -21,18 +22,25 @@ def calendar_periods(steps_per_year: float | None) -> tuple[float, ...]:
         return (7, 12, 24, 52)
     if 250 < steps_per_year < 265:  # business days
         return (5, steps_per_year)
-    day = steps_per_year / 365.25
-    short = [round(steps) for steps in (day, 7 * day) if abs(steps - round(steps)) < 0.01 * steps]
-    return tuple(period for period in (*short, steps_per_year) if period >= 2)
+    steps_per_day = steps_per_year / 365.25
+    periods: list[float] = []
+    for steps in (steps_per_day, 7 * steps_per_day):
+        is_whole_number = abs(steps - round(steps)) < 0.01 * steps
+        if is_whole_number:
+            periods.append(round(steps))
+    periods.append(steps_per_year)
+    return tuple(period for period in periods if period >= 2)
 
 
 def harmonics(n_times: int, period: float, count: int) -> np.ndarray:
+    """The cosines and then the sines of a period's first `count` harmonics: (terms, n_times)."""
     angles = np.outer(np.arange(1, count + 1), np.arange(n_times)) * 2 * np.pi / period
-    return np.vstack([np.cos(angles), np.sin(angles[: int(np.ceil(period / 2)) - 1])])
+    most_sines = int(np.ceil(period / 2)) - 1  # a sine with a cycle of two steps is always zero
+    return np.vstack([np.cos(angles), np.sin(angles[:most_sines])])
 
 
 def adjusted(design: Design) -> np.ndarray:
-    """The target less its controls, on the whole grid; NaN off the usable rows."""
+    """The target less its controls, on the whole grid: (T,). Unusable rows are NaN."""
     y = np.full(len(design.y), np.nan)
     y[design.rows] = design.response(design.rows)
     return y
@@ -44,135 +52,182 @@ def information_criterion(design: Design) -> float:
     A parameter costs 3, between AIC and BIC: a needless control costs a fit one row's worth,
     while a missing one lets in every series that shares it.
     """
-    memory = with_controls(design, lag_rows(design.y, (1, 2)))
-    rows = memory.rows
-    if len(rows) < 3 * (1 + len(memory.controls)):
+    with_lags = with_controls(design, lag_rows(design.y, (1, 2)))
+    rows = with_lags.rows
+    if len(rows) < 3 * (1 + len(with_lags.controls)):
         return np.inf
-    spread = float(rms(memory.response(rows)))
-    return 2 * len(rows) * np.log(spread) + 3 * len(design.controls) if spread else np.inf
+    spread = float(rms(with_lags.response(rows)))
+    if spread == 0:
+        return np.inf
+    return 2 * len(rows) * np.log(spread) + 3 * len(design.controls)
 
 
 def best_harmonics(design: Design, period: float, least: int, thorough: bool) -> int:
-    """How many harmonics of the period to control for. It takes two cycles to show any.
+    """How many harmonics of `period` to control for: `least` or more, given two cycles of data.
 
     A `thorough` search also tries twice as many, a span a little short of two cycles, such as 104
     weeks, and all the harmonics of a short cycle, which equal one effect for each month, weekday or
     hour. These cost a fit more of its rows, so they must be clearly better.
     """
-    n, full = len(design.rows), int(period // 2)
-    cycles = (design.rows[-1] - design.rows[0] + 1) / period
-    usual = max(1, min(MAX_HARMONICS, full, n // 40)) if cycles >= 2 else 0
-    counts = [*range(least, usual + 1)]
-    if thorough and cycles >= 1.9:
-        counts += range(usual + 1, max(1, min(MAX_HARMONICS, full, n // 20)) + 1)
-        if period == int(period) <= LONGEST_FULL_SEASON and n >= 4 * period:
-            counts.append(full)
+    n_rows = len(design.rows)
+    n_cycles = (design.rows[-1] - design.rows[0] + 1) / period
+    all_harmonics = int(period // 2)
+
+    def most_harmonics(rows_for_each: int) -> int:
+        return max(1, min(MAX_HARMONICS, all_harmonics, n_rows // rows_for_each))
+
+    usual_most = most_harmonics(40) if n_cycles >= 2 else 0
+    counts = list(range(least, usual_most + 1))
+    if thorough and n_cycles >= 1.9:
+        counts += range(usual_most + 1, most_harmonics(20) + 1)
+        is_short_cycle = period == int(period) and period <= LONGEST_FULL_SEASON
+        if is_short_cycle and n_rows >= 4 * period:
+            counts.append(all_harmonics)
 
     def misfit(count: int) -> float:
         trial = with_controls(design, harmonics(len(design.y), period, count))
-        return information_criterion(trial) + CLEAR_GAIN * (count > usual)
+        penalty = CLEAR_GAIN if count > usual_most else 0
+        return information_criterion(trial) + penalty
 
     return min(counts, key=misfit, default=0)
+
+
+def _complete_lags(y: np.ndarray, longest: int) -> np.ndarray:
+    """y, (T,), at lags 0 to `longest`, on the n steps at which all are known: (longest + 1, n)."""
+    table = lag_rows(y, range(longest + 1))
+    return table[:, np.isfinite(table).all(axis=0)]
 
 
 def gain_from_logs(y: np.ndarray) -> float:
     """By how much log1p lowers the deviance of an autoregression, as in a Box-Cox comparison.
 
-    It is 0 for a series with negative values, or with too few distinct ones to tell.
+    It is 0 if y, (T,), has negative values, or too few distinct ones to tell.
     """
-    table = lag_rows(y, range(3))
-    table = table[:, np.isfinite(table).all(axis=0)]
+    table = _complete_lags(y, 2)
     if len(np.unique(table[0])) < 10 or np.nanmin(y) < 0:
         return 0.0
-    plain, logged = (rms(residuals(t[0], basis(t[1:]))) for t in (table, np.log1p(table)))
-    if not (plain and logged):
+    logs = np.log1p(table)
+    plain_spread = rms(residuals(table[0], basis(table[1:])))
+    log_spread = rms(residuals(logs[0], basis(logs[1:])))
+    if plain_spread == 0 or log_spread == 0:
         return 0.0
-    return float(2 * table.shape[1] * np.log(plain / logged) - 2 * np.log1p(table[0]).sum())
+    log_jacobian = -logs[0].sum()
+    return float(2 * table.shape[1] * np.log(plain_spread / log_spread) + 2 * log_jacobian)
 
 
 def autoregression(y: np.ndarray, least: int = 0) -> tuple[float, ...]:
-    """Least-squares coefficients of y on its own lags, with the order chosen by BIC."""
-    table = lag_rows(y, range(MAX_ORDER + 1))
-    table = table[:, np.isfinite(table).all(axis=0)]
+    """Least-squares coefficients of y, (T,), on its lags. BIC picks an order of `least` or more."""
+    table = _complete_lags(y, MAX_ORDER)
     n = table.shape[1]
     if n < 5 * MAX_ORDER:
         return ()
-    now, past = residuals(table[0]), residuals(table[1:])
-    fits = [np.linalg.lstsq(past[:k].T, now, rcond=None)[0] for k in range(least, MAX_ORDER + 1)]
-    spreads = [rms(now - coef @ past[: len(coef)]) + 1e-9 * rms(now) + 1e-300 for coef in fits]
-    return tuple(fits[np.argmin(2 * n * np.log(spreads) + np.log(n) * np.arange(len(fits)))])
+    now = residuals(table[0])
+    past = residuals(table[1:])
+    fits = []
+    spreads = []
+    for order in range(least, MAX_ORDER + 1):
+        coef = np.linalg.lstsq(past[:order].T, now, rcond=None)[0]
+        fits.append(coef)
+        # The small terms keep rounding errors from choosing among exact fits.
+        spreads.append(rms(now - coef @ past[:order]) + 1e-9 * rms(now) + 1e-300)
+    bic = 2 * n * np.log(spreads) + np.log(n) * np.arange(len(fits))
+    return tuple(fits[np.argmin(bic)])
+
+
+def loses_most_rows(design: Design) -> bool:
+    """Whether the design's filter spreads the target's holes over most of its steps."""
+    return 2 * len(design.rows) < len(design.filtered_by(()).rows)
 
 
 def looks_nonstationary(y: np.ndarray) -> bool:
-    """Whether an augmented Dickey-Fuller test fails to reject a unit root."""
-    table = lag_rows(y, range(4))
-    table = table[:, np.isfinite(table).all(axis=0)]
+    """Whether an augmented Dickey-Fuller test fails to reject a unit root in y, (T,)."""
+    table = _complete_lags(y, 3)
     n = table.shape[1]
     if n < 30:
         return False
     changes = table[:-1] - table[1:]
-    change, level = standardised(np.array([changes[0], table[1]]), basis(changes[1:]))
-    r = change @ level / n
-    return bool(r * np.sqrt((n - 4) / max(1 - r * r, 1e-12)) > UNIT_ROOT)
+    change, last_level = standardised(np.array([changes[0], table[1]]), basis(changes[1:]))
+    r = change @ last_level / n
+    t_statistic = r * np.sqrt((n - 4) / max(1 - r * r, 1e-12))
+    return bool(t_statistic > UNIT_ROOT)
 
 
 def autocorrelations(values: np.ndarray, rows: np.ndarray, most: int) -> np.ndarray:
-    """At lags 1..most, of centred series that are observed on `rows` of the calendar."""
-    size = 1 << int(rows[-1] - rows[0] + most).bit_length()
-    spread = np.zeros((*values.shape[:-1], size))
-    spread[..., rows - rows[0]] = values
-    sums = np.fft.irfft(np.abs(np.fft.rfft(spread)) ** 2)[..., : most + 1]
-    return sums[..., 1:] / np.maximum(sums[..., :1], 1e-300)
+    """The autocorrelations at lags 1 to `most`: (..., most).
+
+    `values`, (..., n), are centred series that are observed on the n steps in `rows`.
+    """
+    fft_size = 1 << int(rows[-1] - rows[0] + most).bit_length()
+    padded = np.zeros((*values.shape[:-1], fft_size))
+    padded[..., rows - rows[0]] = values
+    power = np.abs(np.fft.rfft(padded)) ** 2
+    covariances = np.fft.irfft(power)[..., : most + 1]
+    return covariances[..., 1:] / np.maximum(covariances[..., :1], 1e-300)
 
 
-def strength_of_best_predictors(
-    design: Design, series: WorkingSet, p: int, steps: int = 10
-) -> float:
-    """How far the best predictors stand above what the best of p useless ones would show.
+def strength_of_best_predictors(design: Design, series: WorkingSet, p: int) -> float:
+    """How far the best of `series` stand above what the best of `p` useless ones would show.
 
-    Forward selection on all rows. Each step's likelihood ratio is deflated by Bartlett's factor
-    for the memory that predictor and residual share, so filters are compared fairly.
+    This is forward selection on all rows. Each step's likelihood ratio is deflated by Bartlett's
+    factor for the memory that predictor and residual share, so filters are compared fairly.
     """
     rows = design.rows
-    z, y = standardised(design.columns(series, rows), design.span(rows)), design.response(rows)
-    n, total = len(rows), 0.0
-    for _ in range(min(steps, len(z), n // 10)):
-        size = rms(z)
-        z *= ((size > 1e-5) / np.maximum(size, 1e-5))[:, None]
+    n = len(rows)
+    z = standardised(design.columns(series, rows), design.span(rows))
+    y = design.response(rows)
+    strength = 0.0
+    for _ in range(min(FORWARD_STEPS, len(z), n // 10)):
+        # What is left of each predictor gets unit variance, or becomes zero if it is too little.
+        sizes = rms(z)
+        z *= np.where(sizes > 1e-5, 1 / np.maximum(sizes, 1e-5), 0)[:, None]
         best = z[np.abs(z @ y).argmax()].copy()
-        rest = y - best * (best @ y) / n
-        if rms(rest) <= 1e-9 * rms(y):
+        residual = y - best * (best @ y) / n
+        if rms(residual) <= 1e-9 * rms(y):
             return np.inf
-        ratio = 2 * n * np.log(rms(y) / rms(rest)) / _inflation(np.array([best, rest]), rows)
-        total += max(0.0, ratio - 2 * np.log(p))
-        z, y = z - np.outer(z @ best / n, best), rest
-    return total
+        inflation = _inflation(np.array([best, residual]), rows)
+        likelihood_ratio = 2 * n * np.log(rms(y) / rms(residual)) / inflation
+        strength += max(0.0, likelihood_ratio - 2 * np.log(p))
+        z = z - np.outer(z @ best / n, best)
+        y = residual
+    return strength
 
 
 def _inflation(pair: np.ndarray, rows: np.ndarray) -> float:
-    """How many dependent rows of two series are worth one independent row.
-
-    Sample autocorrelations are too low for persistent series, so an AR(1) with Kendall's
-    correction sets a floor.
-    """
+    """Bartlett's factor: how many dependent rows of two series, (2, n), equal one independent."""
     memory = autocorrelations(pair, rows, int(len(rows) ** 0.5))
-    shared = np.minimum(memory[:, 0] + (1 + 3 * memory[:, 0]) / len(rows), 0.99).prod()
-    return max(1.0, 1 + 2 * memory.prod(axis=0).sum(), (1 + shared) / (1 - shared))
+    bartlett = 1 + 2 * memory.prod(axis=0).sum()
+    return max(1.0, bartlett, _kendall_floor(memory[:, 0], len(rows)))
+
+
+def _kendall_floor(at_lag_one: np.ndarray, n_rows: int) -> float:
+    """Bartlett's factor for two AR(1) series with these sample autocorrelations, (2,).
+
+    Sample autocorrelations are too low for persistent series, so they get Kendall's correction.
+    """
+    corrected = at_lag_one + (1 + 3 * at_lag_one) / n_rows
+    shared = np.minimum(corrected, 0.99).prod()
+    return (1 + shared) / (1 - shared)
 
 
 def dependence(design: Design, sample: WorkingSet, most: int) -> np.ndarray:
-    """At lags 1..most, the autocorrelation of target times candidate: what a fit adds up.
+    """The autocorrelation of target times candidate, which a fit adds up, by lag: (most,).
 
-    It is taken for the more persistent candidates, which are the likeliest to pass as stable.
+    It is taken for the more persistent series of `sample`, which are the likeliest to pass as
+    stable. The lags run from 1 to `most`.
     """
     rows = design.rows[-max(16_000, 4 * most) :]  # enough to measure it
-    plain = replace(design, lags=design.lags[:1], extras={})
-    some = dict(list(sample.items())[: max(8, min(200, 400_000 // len(rows)))])
-    columns = residuals(plain.columns(some, rows), design.span(rows))
-    candidates = np.quantile(autocorrelations(columns, rows, most), 0.9, axis=0)
-    return autocorrelations(design.response(rows), rows, most) * candidates
+    n_series = max(8, min(200, 400_000 // len(rows)))
+    series = dict(list(sample.items())[:n_series])
+    at_one_lag = replace(design, lags=design.lags[:1], extras={})
+    columns = residuals(at_one_lag.columns(series, rows), design.span(rows))
+    of_candidates = np.quantile(autocorrelations(columns, rows, most), 0.9, axis=0)
+    of_target = autocorrelations(design.response(rows), rows, most)
+    return of_target * of_candidates
 
 
 def first_below(values: Sequence[float] | np.ndarray, level: float) -> int:
     """The first position at which the values are under the level, or their number."""
-    return next((at for at, value in enumerate(values) if value < level), len(values))
+    for position, value in enumerate(values):
+        if value < level:
+            return position
+    return len(values)

@@ -31,7 +31,7 @@ class Regression:
     @cached_property
     def options(self) -> list[Design]:
         """The design under each of the filters."""
-        return [self.design.filtered_by(filter) for filter in self.filters]
+        return [self.design.filtered_by(weights) for weights in self.filters]
 
 
 def choose_transform(data: TargetData, stop: int) -> TransformName:
@@ -39,23 +39,27 @@ def choose_transform(data: TargetData, stop: int) -> TransformName:
 
     The signed logarithm is defined for every value, so no candidate is lost to it.
     """
-    targets = [column.to_numpy(float)[:stop] for _, column in data.targets.items()]
-    suited = (
-        dynamics.gain_from_logs(y) > max(CLEAR_GAIN, np.isfinite(y).sum() / 20) for y in targets
-    )
-    return "signed-log1p" if all(suited) else "none"
+    for _, column in data.targets.items():
+        y = column.to_numpy(float)[:stop]
+        gain_needed = max(CLEAR_GAIN, np.isfinite(y).sum() / 20)
+        suits_logs = dynamics.gain_from_logs(y) > gain_needed
+        if not suits_logs:
+            return "none"
+    return "signed-log1p"
 
 
 def known_series(data: TargetData, transform: str, stop: int) -> dict[str, np.ndarray]:
-    """Targets and named controls up to `stop`, transformed."""
+    """The targets and named controls by name, after `transform`, each of shape (stop,)."""
     series = {}
     for name, column in (*data.targets.items(), *data.controls.items()):
         raw = column.to_numpy(float)[:stop]
         values = transformed(raw, transform)
-        if len(bad := np.flatnonzero(np.isfinite(raw) & ~np.isfinite(values))):
+        undefined = np.flatnonzero(np.isfinite(raw) & ~np.isfinite(values))
+        if len(undefined):
+            step = int(undefined[0])
             raise InputError(
                 f"--transform {transform} is undefined for {name!r}, which is "
-                f"{raw[bad[0]]:g} at {data.label(int(bad[0]))}. Choose another transform, or list "
+                f"{raw[step]:g} at {data.label(step)}. Choose another transform, or list "
                 "the value in --na-values if it is a code."
             )
         series[str(name)] = np.where(np.isfinite(values), values, np.nan)
@@ -65,20 +69,28 @@ def known_series(data: TargetData, transform: str, stop: int) -> dict[str, np.nd
 def plain_design(
     target: str, series: WorkingSet, targets: Sequence[str], settings: Settings, first_lag: int
 ) -> Design:
-    """The target on its own lags, the other targets' lags and the named controls."""
-    y, count = series[target], settings.target_lags or 0
-    own = range(first_lag, first_lag + count)
-    extras = {
-        (name, lag): lagged(fill(series[name]), lag)
-        for name in sorted(targets)
-        for lag in range(first_lag, first_lag + max(1, count))
-        if name != target
-    }
-    named = [lagged(fill(series[n]), settings.lags[0]) for n in series if n not in targets]
+    """The regression of `target` on its lags, the other targets' lags and the named controls.
+
+    `series` holds all the `targets` and the named controls. The targets' lags start at `first_lag`.
+    """
+    y = series[target]
+    n_lags = settings.target_lags or 0
+
+    competing = {}
+    for name in sorted(set(targets) - {target}):
+        for lag in range(first_lag, first_lag + max(1, n_lags)):
+            competing[name, lag] = lagged(fill(series[name]), lag)
+    target_lags = range(first_lag, first_lag + n_lags)
     if settings.penalize_target_lags:
-        extras |= {(target, lag): lagged(y, lag) for lag in own}
-        own = range(0)
-    design = Design(target, y, np.vstack([lag_rows(y, own), *named]), settings.lags, extras)
+        competing |= {(target, lag): lagged(y, lag) for lag in target_lags}
+        controls = [lag_rows(y, ())]
+    else:
+        controls = [lag_rows(y, target_lags)]
+    for name, values in series.items():
+        if name not in targets:
+            controls.append(lagged(fill(values), settings.lags[0]))
+
+    design = Design(target, y, np.vstack(controls), settings.lags, competing)
     if len(design.rows) < MIN_ROWS:
         raise InputError(
             f"{target!r} has {len(design.rows)} usable step(s) once lags and missing values are "
@@ -95,41 +107,78 @@ def plain_design(
 def regression(
     design: Design, settings: Settings, data: TargetData, periods: Sequence[float]
 ) -> Regression:
-    """Add the trend, seasons and events that the target has, and list the filters worth trying."""
+    """Add the trend, seasons and events that the target has, and list the filters worth trying.
+
+    `design` is the target's `plain_design`, and `data` gives the calendar. `periods` are the
+    lengths of the seasons to look for, in steps.
+    """
+    has_trend = _needs_trend(design, settings)
+    if has_trend:
+        design = _with_trend(design)
+    design, seasons = _with_seasons(design, settings, periods)
+
+    holidays: list[str] = []
+    if settings.extra_controls and settings.season != "off" and data.step in DAYS_PER_STEP:
+        times = data.times[: len(design.y)]
+        design, holidays = events.with_holidays(design, times, DAYS_PER_STEP[data.step])
+    shifts: list[int] = []
+    if settings.extra_controls and settings.trend != "off":
+        design, shifts = events.with_shifts(design)
+
+    # The target's lags come first among the controls, and would hide its memory.
+    n_target_lags = 0 if settings.penalize_target_lags else (settings.target_lags or 0)
+    adjusted = dynamics.adjusted(replace(design, controls=design.controls[n_target_lags:]))
+    controls = Controls(
+        season=tuple(seasons),
+        trend=has_trend,
+        holidays=tuple(holidays),
+        level_shifts=tuple(data.label(step) for step in shifts),
+        nonstationary=dynamics.looks_nonstationary(adjusted),
+    )
+    return Regression(design, controls, _filters(design, adjusted, settings))
+
+
+def _with_trend(design: Design) -> Design:
     n_times = len(design.y)
-    thorough, trend, seasons = bool(settings.extra_controls), False, []
-    holidays, shifts = list[str](), list[int]()
-    if settings.trend != "off":
-        sloped = with_controls(design, np.arange(n_times) / n_times)
-        criterion = dynamics.information_criterion
-        if trend := bool(settings.trend == "on" or criterion(sloped) < criterion(design)):
-            design = sloped
-    for period in periods if settings.season != "off" else ():
-        if count := dynamics.best_harmonics(design, period, settings.season == "on", thorough):
-            design = with_controls(design, dynamics.harmonics(n_times, period, count))
+    return with_controls(design, np.arange(n_times) / n_times)
+
+
+def _needs_trend(design: Design, settings: Settings) -> bool:
+    if settings.trend in ("on", "off"):
+        return settings.trend == "on"
+    with_trend = dynamics.information_criterion(_with_trend(design))
+    return bool(with_trend < dynamics.information_criterion(design))
+
+
+def _with_seasons(
+    design: Design, settings: Settings, periods: Sequence[float]
+) -> tuple[Design, list[Season]]:
+    """The design with the harmonics of each period that the target shows, and those seasons."""
+    if settings.season == "off":
+        return design, []
+    least = 1 if settings.season == "on" else 0
+    seasons = []
+    for period in periods:
+        count = dynamics.best_harmonics(design, period, least, bool(settings.extra_controls))
+        if count:
+            design = with_controls(design, dynamics.harmonics(len(design.y), period, count))
             seasons.append(Season(period, count))
     if settings.season == "on" and not seasons:
         raise InputError("--season on needs two full cycles of data. Give a shorter --period.")
-    if thorough and settings.season != "off" and (days := DAYS_PER_STEP.get(data.step)):
-        design, holidays = events.with_holidays(design, data.times[:n_times], days)
-    if thorough and settings.trend != "off":
-        design, shifts = events.with_shifts(design)
-    own_lags = 0 if settings.penalize_target_lags else settings.target_lags or 0
-    level = dynamics.adjusted(replace(design, controls=design.controls[own_lags:]))
-    controls = Controls(season=tuple(seasons), trend=trend, holidays=tuple(holidays))
-    controls = replace(controls, level_shifts=tuple(map(data.label, shifts)))
-    controls = replace(controls, nonstationary=dynamics.looks_nonstationary(level))
-    return Regression(design, controls, _filters(design, level, settings))
+    return design, seasons
 
 
 def least_filter_order(design: Design, settings: Settings) -> int | None:
     """The fewest terms of a filter that is refitted, or None where the options fix the filter."""
     if settings.difference or settings.prewhiten == "off":
         return None
-    return 1 if settings.prewhiten == "on" else None if design.extras else 0
+    if settings.prewhiten == "on":
+        return 1
+    return None if design.extras else 0
 
 
-def _filters(design: Design, level: np.ndarray, settings: Settings) -> list[tuple[float, ...]]:
+def _filters(design: Design, adjusted: np.ndarray, settings: Settings) -> list[tuple[float, ...]]:
+    """The filters to choose from. `adjusted`, (T,), is the target less its controls."""
     if settings.difference:
         if len(design.filtered_by([1.0]).rows) < MIN_ROWS:
             raise InputError(
@@ -137,51 +186,69 @@ def _filters(design: Design, level: np.ndarray, settings: Settings) -> list[tupl
                 "Drop that option, or give the target's own step with --step."
             )
         return [(1.0,)]
-    if settings.prewhiten == "off" or (settings.prewhiten == "auto" and design.extras):
+    if settings.prewhiten == "off":
+        return [()]
+    if settings.prewhiten == "on":
+        return [dynamics.autoregression(adjusted, least=1)]
+    if design.extras:
         return [()]  # a filter would tie the noise to the targets' competing lags
-    full = dynamics.autoregression(level, least=settings.prewhiten == "on")
-    if settings.prewhiten == "on" or not full:
-        return [full]
-    if 2 * len(design.filtered_by(full).rows) < len(design.rows):
-        return [()]  # the filter would spread the target's holes over most of its steps
-    return [full, tuple(weight / 2 for weight in full), ()]
+    full = dynamics.autoregression(adjusted)
+    if not full or dynamics.loses_most_rows(design.filtered_by(full)):
+        return [()]
+    return [full, *_weaker_filters(full)]
+
+
+def _weaker_filters(full: tuple[float, ...]) -> list[tuple[float, ...]]:
+    """Half of the filter, and none. The target's memory may come from its predictors alone."""
+    half = tuple(weight / 2 for weight in full)
+    return [half, ()]
 
 
 def best_filter(strongest: Mapping[Design, WorkingSet], p: int, prefer_full: bool) -> Design:
-    """The design under whose filter its strongest series stand out most.
+    """The design under whose filter its `strongest` series stand out most among `p`.
 
-    Ties go to the first, which has the full AR filter. With `prefer_full` so does any clear result.
+    The first design has the full AR filter, and another must be clearly better. With `prefer_full`
+    the first also wins whenever its series stand out clearly.
     """
     designs = list(strongest)
     if len(designs) == 1:
         return designs[0]
-    gains = [dynamics.strength_of_best_predictors(d, series, p) for d, series in strongest.items()]
-    if prefer_full and gains[0] > CLEAR_GAIN:
+    strengths = [
+        dynamics.strength_of_best_predictors(design, strongest[design], p) for design in designs
+    ]
+    if prefer_full and strengths[0] > CLEAR_GAIN:
         return designs[0]
-    return designs[np.argmax([gains[0] + CLEAR_GAIN, *gains[1:]])]
+    strengths[0] += CLEAR_GAIN
+    return designs[np.argmax(strengths)]
 
 
 def in_words(controls: Controls) -> str:
-    parts = [
-        f"an effect for each step of a {period:g}-step season"
-        if count == period // 2 and period == int(period)
-        else f"{count} harmonic(s) of a {period:.4g}-step season"
-        for period, count in controls.season
-    ]
-    parts += ["a linear trend"] * controls.trend
+    """The controls as a list within a sentence. It is empty if there are none."""
+    parts = []
+    for period, count in controls.season:
+        if period == int(period) and count == period // 2:
+            parts.append(f"an effect for each step of a {period:g}-step season")
+        else:
+            parts.append(f"{count} harmonic(s) of a {period:.4g}-step season")
+    if controls.trend:
+        parts.append("a linear trend")
     parts += [f"the holiday on {name}" for name in controls.holidays]
     parts += [f"a level shift at {time}" for time in controls.level_shifts]
-    return " and ".join(filter(None, [", ".join(parts[:-1]), *parts[-1:]]))
+    if len(parts) <= 1:
+        return "".join(parts)
+    return f"{', '.join(parts[:-1])} and {parts[-1]}"
 
 
 def describe_fits(design: Design, controls: Controls, settings: Settings, notes: Notes) -> None:
     """Note what the fits control for, and how they are filtered."""
-    name, weights = design.target, ", ".join(f"{weight:.2f}" for weight in design.filter)
-    if words := in_words(controls):
+    name = design.target
+    words = in_words(controls)
+    if words:
         notes.choices.append(f"{name}: controlled for {words}.")
     if settings.difference:
         return
     if design.filter:
+        weights = ", ".join(f"{weight:.2f}" for weight in design.filter)
         notes.choices.append(f"{name}: all series prewhitened with the filter ({weights}).")
     elif settings.prewhiten == "auto":
         notes.choices.append(f"{name}: not prewhitened, as no filter sharpened the evidence.")

@@ -1,6 +1,6 @@
 """Propose and confirm: the stages that judge each promising predictor given the others."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, replace
 from itertools import compress
 from typing import NamedTuple
@@ -32,13 +32,14 @@ def propose_early(candidates: Candidates, selections: Sequence[Selection]) -> No
     """
     if any(selection.fits.is_gathering for selection in selections):
         return
-    due = [
-        target
-        for selection in selections
-        for target in selection.targets
-        if target.proposals and not (target.proposals.first_model or target.proposals.has_newcomers)
-    ]
-    _search(candidates, due)
+    targets = [target for selection in selections for target in selection.targets]
+    _search(candidates, [target for target in targets if _needs_early_model(target.proposals)])
+
+
+def _needs_early_model(proposals: Proposals | None) -> bool:
+    if proposals is None:
+        return False
+    return proposals.first_model is None and not proposals.has_newcomers
 
 
 def propose(candidates: Candidates, selections: Sequence[Selection]) -> None:
@@ -56,8 +57,8 @@ def _search(candidates: Candidates, targets: Sequence[TargetRun]) -> None:
         if target.proposals and not target.proposals.final_model:
             due.append(target)
             searches.append(target.proposals.among(target.chosen))
-    found = candidates.map("Searching for proposals", search, searches)
-    for target, proposals in zip(due, found, strict=True):
+    results = candidates.map("Searching for proposals", search, searches)
+    for target, proposals in zip(due, results, strict=True):
         target.proposals = proposals
 
 
@@ -91,18 +92,15 @@ def confirm(candidates: Candidates, selections: Sequence[Selection]) -> None:
         for target in selection.targets:
             if target.proposals:
                 targets.append(target)
-                cases.append(
-                    _Case(
-                        target.proposals, target.scores, selection.blocks, target.draws, for_nowcast
-                    )
-                )
+                blocks = selection.blocks
+                case = _Case(target.proposals, target.scores, blocks, target.draws, for_nowcast)
+                cases.append(case)
     all_settled = candidates.map("Settling the proposals", _settle, cases)
 
-    questions = {
-        number: Question(proposals.cleaning, replace(request, p=proposals.p))
-        for number, (proposals, request, ranking) in enumerate(all_settled)
-        if ranking and not proposals.sample_is_whole
-    }
+    questions = {}
+    for number, (proposals, request, ranking) in enumerate(all_settled):
+        if ranking and not proposals.sample_is_whole:
+            questions[number] = Question(proposals.cleaning, replace(request, p=proposals.p))
     answers = candidates.scan("ranking the proposals", list(questions.values()))
     counts = dict(zip(questions, answers, strict=True))
     for number, (target, settled) in enumerate(zip(targets, all_settled, strict=True)):
@@ -133,25 +131,47 @@ def _to_judge(case: _Case, series: WorkingSet) -> tuple[Proposals, LinearModel]:
     """The model's predictors, the fits' favourites and a few runners-up: one for each cluster."""
     proposals = case.proposals
     keys = predictors_in(case.scores)
-    votes = case.scores[score_column(case.scores, "bpa")]
     clusters = dict(zip(keys, unit_ids(case.scores), strict=True))
     model = rules.one_for_each_cluster(proposals.model, clusters)
-    # As controls, factors hide their best stand-in. The fits' leader may then take that place.
-    leading = max(FOR_SELECT.lowest_phi, votes.max()) if proposals.n_factors else 1
-    stable = list(compress(keys, votes >= min(FITS_PHI, leading)))
-    in_order = [*model.predictors, *stable, *rules.runners_up(model, series, clusters)]
-    first_of_cluster = {clusters[key]: key for key in reversed(in_order)}
-    judged = LinearModel.of(model.design, series, sorted(first_of_cluster.values()))
+    votes = case.scores[score_column(case.scores, "bpa")]
+    stable = list(compress(keys, votes >= _votes_needed(votes, proposals.n_factors)))
+
+    representatives: dict[int, Predictor] = {}
+    for key in [*model.predictors, *stable, *rules.runners_up(model, series, clusters)]:
+        representatives.setdefault(clusters[key], key)
+    judged = LinearModel.of(model.design, series, sorted(representatives.values()))
 
     stretches = _stretches(model, proposals.n_factor_controls, list(judged.predictors), series)
-    # One event can win most fits for a large cluster, so only a nowcast accepts that alone.
-    favourites = sorted({first_of_cluster[clusters[key]] for key in stable})
-    favoured = [key for key in favourites if case.for_nowcast or key not in stretches]
-    set_aside = [key for key in favourites if key not in favoured]
+    favourites = sorted({representatives[clusters[key]] for key in stable})
+    set_aside = _to_set_aside(favourites, stretches, case.for_nowcast)
+    favoured = [key for key in favourites if key not in set_aside]
     proposals = replace(
         proposals, final_model=model, stretches=stretches, favoured=favoured, set_aside=set_aside
     )
     return proposals, judged
+
+
+def _votes_needed(votes: pd.Series, n_factors: int) -> float:
+    """The share of fits from which their votes alone may select a cluster.
+
+    As controls, factors hide their best stand-in. So the fits' leader then needs fewer votes.
+    """
+    if n_factors == 0:
+        return FITS_PHI
+    leading = max(FOR_SELECT.lowest_phi, votes.max())
+    return float(min(FITS_PHI, leading))
+
+
+def _to_set_aside(
+    favourites: Sequence[Predictor], on_one_stretch: Container[Predictor], for_nowcast: bool
+) -> list[Predictor]:
+    """The fits' favourites that their votes alone must not select.
+
+    One event can win most fits for a large cluster, so only a nowcast accepts such evidence.
+    """
+    if for_nowcast:
+        return []
+    return [key for key in favourites if key in on_one_stretch]
 
 
 def _stretches(

@@ -55,17 +55,25 @@ class Plan:
         self._settle(settings)
 
     def _settle(self, settings: Settings) -> None:
-        """A nowcast's fits go without the season and trend, which its confirmation keeps."""
-        self.confirming_settings = self.settings = settings
+        """Set the settings and each target's regression, for the fits and for confirmation."""
+        self.confirming_settings = settings
+        self.settings = settings
         if self.defaults.for_nowcast:
-            season = self.options.season or ("auto" if settings.period else "off")
-            self.settings = replace(settings, season=season, trend=self.options.trend or "off")
-        self.for_fits = [self.regression(n, self.series, self.settings) for n in self.targets]
+            self.settings = self._for_nowcast_fits(settings)
+        self.for_fits = self._regressions(self.settings)
         self.for_confirmation = self.for_fits
         if settings.confirm and settings != self.settings:
-            self.for_confirmation = [
-                self.regression(n, self.series, settings) for n in self.targets
-            ]
+            self.for_confirmation = self._regressions(settings)
+
+    def _for_nowcast_fits(self, settings: Settings) -> Settings:
+        """A nowcast's fits go without a season and a trend, unless the options ask for them."""
+        season = self.options.season
+        if season is None:
+            season = "auto" if settings.period else "off"
+        return replace(settings, season=season, trend=self.options.trend or "off")
+
+    def _regressions(self, settings: Settings) -> list[Regression]:
+        return [self.regression(target, self.series, settings) for target in self.targets]
 
     @property
     def designs(self) -> list[Design]:
@@ -73,15 +81,12 @@ class Plan:
         return [design for regression in self.for_fits for design in regression.options]
 
     def with_own_lags(self, strongest: WorkingSet, p: int, notes: Notes) -> Plan:
-        """The plan with the target's own lags, if the options leave them open and they matter."""
-        settings = self.confirming_settings
-        if (
-            not self.options.is_automatic
-            or self.options.target_lags is not None
-            or len(self.targets) > 1
-        ):
-            return self
-        if settings.prewhiten != "auto" or settings.difference or settings.penalize_target_lags:
+        """The plan with the target's own lags, if the options leave them open and they matter.
+
+        They are judged beside the best model among the `strongest` of all `p` predictors. The
+        choice is added to `notes`.
+        """
+        if not self._chooses_target_lags():
             return self
         model = best_model(self.for_confirmation[0].options, strongest, p, least_order=0)
         count = own_lags_that_matter(model, self.first_lag, p)
@@ -92,17 +97,32 @@ class Plan:
             f"Chose --target-lags {count}: the effects of the best predictors linger."
         )
         plan = copy(self)
-        plan._settle(replace(settings, target_lags=count))
+        plan._settle(replace(self.confirming_settings, target_lags=count))
         return plan
 
-    def recorded_transform(self, found: FirstScan, notes: Notes) -> TransformName:
+    def _chooses_target_lags(self) -> bool:
+        if len(self.targets) > 1:
+            return False
+        if not self.options.is_automatic or self.options.target_lags is not None:
+            return False
+        settings = self.confirming_settings
+        if settings.difference or settings.penalize_target_lags:
+            return False
+        return settings.prewhiten == "auto"
+
+    def recorded_transform(self, first_scan: FirstScan, notes: Notes) -> TransformName:
         """The transform for the record. Without negative values, the signed log is plain log1p."""
         name = self.settings.transform
-        if self.chooses_transform:
-            negative = found.has_negatives or any((v < 0).any() for v in self.series.values())
-            name = name if negative or name == "none" else "log1p"
-            why = "logs do not clearly suit the target" if name == "none" else "it suits the target"
-            notes.choices.insert(0, f"Chose --transform {name}: {why}.")
+        if not self.chooses_transform:
+            return name
+        if name == "none":
+            why = "logs do not clearly suit the target"
+        else:
+            why = "it suits the target"
+            known_negatives = any((values < 0).any() for values in self.series.values())
+            if not (known_negatives or first_scan.has_negatives):
+                name = "log1p"
+        notes.choices.insert(0, f"Chose --transform {name}: {why}.")
         return name
 
     def regression(self, target: str, series: WorkingSet, settings: Settings) -> Regression:
