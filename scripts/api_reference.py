@@ -19,9 +19,13 @@ NAMES += " StabilitySelector search_panel InputError"
 METHODS = {"Result": ["features"]}  # Each gets a section after its class.
 GROUPS = {
     "Reading": (ReadOptions, "`select`, `nowcast`, `inspect` and `pack`"),
-    "Selecting": (SelectOptions, "`select` and `nowcast`. `rethreshold` takes the first six"),
+    "Selecting": (
+        SelectOptions,
+        "`select` and `nowcast`. `rethreshold` takes those from `phi` to `confirm`",
+    ),
     "Nowcasting": (NowcastOptions, "`nowcast`"),
 }
+TAKING_OPTIONS = ("select", "nowcast", "rethreshold", "inspect", "pack")
 DATA = ("candidates", "target")  # Each function describes these options itself.
 OPENING = """# API reference
 
@@ -63,15 +67,12 @@ def listed_options(group: type) -> list[Option]:
     return [option for option in options_of(group) if option.name not in DATA]
 
 
-def option_entry(option: Option) -> Entry:
-    return Entry(option.name, python_type(option), description(option))
-
-
 def section_of(name: str) -> list[str]:
     """The lines on one function or class. They leave its options to the tables at the end."""
-    option_entries = set()
-    for group, _ in GROUPS.values():
-        option_entries |= {option_entry(option) for option in listed_options(group)}
+    option_names = set()
+    if name in TAKING_OPTIONS:
+        for group, _ in GROUPS.values():
+            option_names |= {option.name for option in listed_options(group)}
     opening, sections = parse(name)
     lines = [f"## `{name}`", "", opening, ""]
     for heading, entries in sections.items():
@@ -79,7 +80,7 @@ def section_of(name: str) -> list[str]:
             for entry in entries:
                 lines += [f"{heading} `{entry.name}`. {entry.meaning}".strip(), ""]
             continue
-        specific = [entry for entry in entries if entry not in option_entries]
+        specific = [entry for entry in entries if entry.name not in option_names]
         lines += table(heading.removesuffix("s"), specific)
         if len(specific) < len(entries):
             lines += ["It also takes [options](#options).", ""]
@@ -91,10 +92,10 @@ def section_of(name: str) -> list[str]:
 def option_table(group: type) -> list[str]:
     entries = []
     for option in listed_options(group):
-        entry = option_entry(option)
+        option_type = python_type(option)
         if option.has_default:
-            entry = entry._replace(type=f"{entry.type}, default {option.default!r}")
-        entries.append(entry)
+            option_type += f", default {option.default!r}"
+        entries.append(Entry(option.name, option_type, description(option)))
     return table("Option", entries)
 
 

@@ -49,8 +49,8 @@ def select(
     output : path, optional
         The folder in which to publish the run.
     spark : SparkSession, optional
-        The session that does the work. Without one, a Spark DataFrame brings its own, large files
-        start a local one, and small ones need none.
+        The session that does the work. A Spark DataFrame always uses its own. By default, small
+        local files are read without Spark, and a session is started for any other input.
     {options}
 
     Returns
@@ -88,8 +88,8 @@ def nowcast(
     output : path, optional
         The folder in which to publish the run.
     spark : SparkSession, optional
-        The session that does the work. Without one, a Spark DataFrame brings its own, large files
-        start a local one, and small ones need none.
+        The session that does the work. A Spark DataFrame always uses its own. By default, small
+        local files are read without Spark, and a session is started for any other input.
     {options}
 
     Returns
@@ -143,7 +143,7 @@ def rethreshold(
     Returns
     -------
     Result
-        The run with its new stable set. Nowcasts rest on the old one, so they are dropped.
+        The run with its new stable set. Any nowcasts are dropped, since they used the old set.
     """
     options.update(run=run, output=output, spark=spark)
     return _as_result(commands.rethreshold(options))
@@ -165,8 +165,8 @@ def inspect(
     candidates : path, list of paths, table name or DataFrame
         The candidate series, in the long, wide or packed layout. pandas and Spark frames both work.
     spark : SparkSession, optional
-        The session that does the work. Without one, a Spark DataFrame brings its own, large files
-        start a local one, and small ones need none.
+        The session that does the work. A Spark DataFrame always uses its own. By default, small
+        local files are read without Spark, and a session is started for any other input.
     target : Path | Sequence[Path] | None
         The target's files or table (default: the candidates').
     {options}
@@ -202,8 +202,8 @@ def pack(
     append : bool
         Add the data's time steps to the pack that is already there.
     spark : SparkSession, optional
-        The session that does the work. Without one, a Spark DataFrame brings its own, large files
-        start a local one, and small ones need none.
+        The session that does the work. A Spark DataFrame always uses its own. By default, small
+        local files are read without Spark, and a session is started for any other input.
     target : Path | Sequence[Path] | None
         The target's files or table (default: the candidates').
     {options}

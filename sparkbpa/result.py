@@ -15,12 +15,14 @@ from sparkbpa.report.html import for_notebook
 class Result(Tables):
     """A run's manifest and tables. docs/outputs.md describes every key and column.
 
+    Its property `selected` is the stable set: the rows of `scores` that passed the threshold.
+
     Attributes
     ----------
     manifest : dict
         The settings, the bound on false selections, notes and warnings, as JSON values.
     scores : DataFrame
-        A row for each predictor that got a vote, with its scores and evidence.
+        A row for each predictor that a fit chose or confirmation proposed, with its evidence.
     fits : DataFrame
         A row for each fit, with its rows and coefficients.
     left_out : DataFrame
