@@ -26,11 +26,15 @@ def mostly(test: Callable[[str], object], column: pa.ChunkedArray) -> bool:
 
 
 def holds_dates(column: pa.ChunkedArray) -> bool:
-    typed = pa.types.is_timestamp(column.type) or pa.types.is_date(column.type)
-    return typed or (is_text(column.type) and mostly(DATE.match, column))
+    """Whether a column has a type of dates, or text that mostly starts like one."""
+    if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
+        return True
+    return is_text(column.type) and mostly(DATE.match, column)
 
 
 def distinct(data: pa.Table, names: Sequence[str]) -> int:
     """The number of different rows in some columns."""
-    columns = [*dict.fromkeys(names)]
-    return len(data.select(columns).group_by(columns).aggregate([])) if columns else 1
+    columns = list(dict.fromkeys(names))
+    if not columns:
+        return 1
+    return len(data.select(columns).group_by(columns).aggregate([]))

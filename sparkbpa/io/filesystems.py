@@ -56,21 +56,24 @@ def resolve(
     if is_local(name) and not spark_first:
         return fs.LocalFileSystem(), os.path.abspath(local_path(name))
     alias = re.sub(r"^s3[an]:", "s3:", name)  # Hadoop's names for S3
-    if not (spark and (spark_first or alias != name)):
+    has_hadoop_scheme = alias != name
+    prefers_spark = spark is not None and (spark_first or has_hadoop_scheme)
+    if not prefers_spark:
         with suppress(OSError):
             return _through_pyarrow(alias)
     try:
-        return files_of((spark or session)(), name, to_write)
+        get_session = spark or session
+        return files_of(get_session(), name, to_write)
     except OSError as error:
-        by_spark = error
+        spark_error = error
     # An s3a connector has its own endpoint, so pyarrow may not stand in for one that failed.
-    if alias != name and not isinstance(by_spark, MissingConnector):
-        raise by_spark
+    if has_hadoop_scheme and not isinstance(spark_error, MissingConnector):
+        raise spark_error
     try:
         return _through_pyarrow(alias)
     except OSError as error:
         raise OSError(
-            f"neither Spark ({by_spark}) nor pyarrow ({error}) reaches it; give Spark the "
+            f"neither Spark ({spark_error}) nor pyarrow ({error}) reaches it; give Spark the "
             "connector for its scheme with --packages or --jars, and the credentials"
         ) from None
 
@@ -78,7 +81,7 @@ def resolve(
 def _through_pyarrow(uri: str) -> Place:
     try:
         system, path = fs.FileSystem.from_uri(quote(uri, safe="%/:?&=@*+,;!$'()"))
-        system.get_file_info(path)  # fails without a driver or the rights
+        system.get_file_info(path)  # This fails without a driver or the rights.
     except (OSError, pa.ArrowException) as error:
         raise OSError(str(error).splitlines()[0]) from None
     return system, path.rstrip("/")
@@ -97,7 +100,8 @@ def replace_file(system: fs.FileSystem, source: str, path: str) -> None:
     except OSError:
         if not all(info.is_file for info in system.get_file_info([source, path])):
             raise
-        system.move(path, aside := f"{source}.replaced")
+        aside = f"{source}.replaced"
+        system.move(path, aside)
         try:
             system.move(source, path)
         except OSError:
@@ -107,8 +111,9 @@ def replace_file(system: fs.FileSystem, source: str, path: str) -> None:
 
 def in_threads(request: Callable[[A], R], items: Iterable[A]) -> list[R]:
     """The answers to many requests, in order. A remote file system takes long over each."""
-    if len(items := list(items)) < 2:
-        return [*map(request, items)]
+    items = list(items)
+    if len(items) < 2:
+        return [request(item) for item in items]
     pool = ThreadPoolExecutor(THREADS)
     try:
         return list(pool.map(request, items))

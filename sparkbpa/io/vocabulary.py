@@ -21,8 +21,8 @@ def _any_of(patterns: str) -> re.Pattern[str]:
 
 # Columns with a fixed meaning, the preferred name first.
 ID_NAMES = ("series_id", "unique_id", "item_id")
-VALUE_NAMES = ("values", "value", "y", "target")  # beside a column of ids
-OBSERVATION_NAMES = ("OBS_VALUE",)  # beside which all else is an attribute, in any table
+VALUE_NAMES = ("values", "value", "y", "target")  # the values, in a table that has a column of ids
+OBSERVATION_NAMES = ("OBS_VALUE",)  # in any table, the only column that is read as values
 LONG_VALUE_NAMES = ("value", "observation", "metric_value")  # the same, in any long table
 
 # Headings that name a part of a time.
@@ -54,8 +54,18 @@ ENDS_ON_ITS_DATE = _any_of(r"end(e|ed|ing)?(on|date|day)?$ ^end ending ^we$ ^(se
 STARTS_ON_ITS_DATE = _any_of(r".start(date|day)?$ ^start. starting begin commenc ^wc$")
 SPAN = _any_of("start begin end from to$")  # one of two headings, for the two ends of a period
 MONTHS = [  # how their names start in English, German, French and Spanish
-    *("JAN ENE", "FEB FÉV", "MAR MÄR MRZ", "APR AVR ABR", "MAY MAI", "JUN JUIN", "JUL JUIL"),
-    *("AUG AOÛ AGO", "SEP", "OCT OKT", "NOV", "DEC DEZ DÉC DIC"),
+    "JAN ENE",
+    "FEB FÉV",
+    "MAR MÄR MRZ",
+    "APR AVR ABR",
+    "MAY MAI",
+    "JUN JUIN",
+    "JUL JUIL",
+    "AUG AOÛ AGO",
+    "SEP",
+    "OCT OKT",
+    "NOV",
+    "DEC DEZ DÉC DIC",
 ]
 
 # Headings of the date on which a value was published. The first kind always means that.
@@ -97,17 +107,18 @@ DETAIL = re.compile(  # the first cell of a row above the data that is not the h
 FRED_CODES_ROW = "transform"
 
 # Cells.
-MISSING = {
-    *("", ".", "..", "...", "\u2026", "-", "--", "\u2013", "\u2014", "?", ":", "x", "[x]"),
-    *("*", "**", "***", "****", "na", "n/a", "n.a.", "nan"),
-    *("<na>", "null", "none", "\\n", "inf", "+inf", "-inf", "infinity", "-infinity", "∞"),
-    *("#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"),
+MISSING = {  # in lower case
+    "",
+    *_words(". .. ... \u2026 - -- \u2013 \u2014 ? : x [x] * ** *** ****"),
+    *_words("na n/a n.a. nan <na> null none \\n"),
+    *_words("inf +inf -inf infinity -infinity ∞"),
+    *_words("#n/a #div/0! #value! #ref! #num! #name? #null!"),
 }
 VALUE_FLAGS = re.compile(r"(?<=[\d:]) (?!bn)[bcdefnpruz]{1,3}$")  # Eurostat's: p is provisional
 YES = ("true", "1", "1.0", "yes", "y", "t")
 NO = ("false", "0", "0.0", "no", "n", "f")
 
-# How files start that are no tables which can be read here.
+# The first bytes of kinds of file that cannot be read, so that the error can name the kind.
 SIGNATURES = {
     b"\xd0\xcf\x11\xe0": "an Excel workbook in the old xls format",
     b"\x09\x04\x06\x00": "an Excel workbook in the old xls format",

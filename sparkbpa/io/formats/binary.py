@@ -24,15 +24,17 @@ def read_stata(data: bytes) -> pd.DataFrame:
 
 def not_a_text_table(data: bytes = b"") -> InputError:
     """The error for a file of another kind, which it names if its first bytes tell."""
-    kinds = [f": it is {kind}" for start, kind in SIGNATURES.items() if data.startswith(start)]
-    return InputError(f"This is not a text table{''.join(kinds)}. Save it as CSV, xlsx or Parquet.")
+    kind = next((kind for start, kind in SIGNATURES.items() if data.startswith(start)), None)
+    detail = f": it is {kind}" if kind else ""
+    return InputError(f"This is not a text table{detail}. Save it as CSV, xlsx or Parquet.")
 
 
 def refuse_binary(data: bytes) -> None:
     """Text has no control characters, apart from the zero bytes of UTF-16 and UTF-32."""
     head = data[:400]
-    zeros = head[0::2].count(0), head[1::2].count(0)
-    is_wide_text = head[:2] in (b"\xff\xfe", b"\xfe\xff") or min(zeros) < max(zeros) / 4
+    zeros = [head[0::2].count(0), head[1::2].count(0)]  # at even and at odd positions
+    has_byte_order_mark = head[:2] in (b"\xff\xfe", b"\xfe\xff")
+    is_wide_text = has_byte_order_mark or min(zeros) < max(zeros) / 4
     has_controls = len(re.findall(rb"[\x00-\x08\x0e-\x19]", head)) > 2
     if data.startswith(tuple(SIGNATURES)) or (has_controls and not is_wide_text):
         raise not_a_text_table(data)

@@ -1,106 +1,178 @@
-"""Find the header and the data among the titles and notes of a text file or a worksheet."""
+"""Find the header among the titles and notes of a text file or a worksheet."""
 
 import re
 from collections import Counter
 from collections.abc import Sequence
 from itertools import pairwise, zip_longest
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from sparkbpa.errors import InputError, Notes
+from sparkbpa.errors import InputError
 from sparkbpa.io.time.words import DATE, YEAR, dated_heading, numbered_heading, role
 from sparkbpa.io.vocabulary import DETAIL
-from sparkbpa.model.names import listing
 
 HEAD_ROWS = 400  # the header is sought among these
-ROWS = pa.list_(pa.string())
-Header = tuple[Sequence[str], int]  # the column names, and the number of the row after them
 NO_HEADER = "Give its line with --header-row, or 0 if there is none"
 
-
-def _kind(cell: str) -> str:
-    return "date" if DATE.match(cell) else "number" if re.match(r"[-+\[]?\.?\d", cell) else "text"
+Row = Sequence[str]
 
 
-def find_header(rows: Sequence[Sequence[str]], stated: int | None = None) -> Header | None:
+class Header(NamedTuple):
+    names: Sequence[str]
+    data_start: int  # the index of the row after the header
+
+
+class _DataShape(NamedTuple):
+    """What a row of data looks like in one table."""
+
+    column: int  # the first that usually holds a date, or else a number
+    kind: str  # of the cells in that column
+    width: int  # the usual number of fields
+    used_width: int  # the same without the empty fields at the end
+
+
+def find_header(rows: Sequence[Row], stated: int | None = None) -> Header | None:
     """The row that the user states, counting from 1, or one of times, or else the likeliest."""
-    filled = [at for at, row in enumerate(rows) if any(row)]
     if stated is not None:
         return _stated_header(rows, stated)
-    # Times head a table only in its first full row. Lower down they are data, or details.
-    sizes = [sum(map(bool, rows[at])) for at in filled]
-    for k, (at, below) in enumerate(pairwise(filled)):
-        is_first = max(sizes[:k], default=0) <= max(2, sizes[k] / 2)
-        if is_first and _lists_times(rows[at]) and not _lists_times(rows[below]):
-            return rows[at], at + 1
-    return _above_the_data(rows, filled)
+    filled = [index for index, row in enumerate(rows) if any(row)]
+    return _header_of_times(rows, filled) or _header_above_the_data(rows, filled)
 
 
-def _stated_header(rows: Sequence[Sequence[str]], line: int) -> Header | None:
-    if not line:
-        return [f"column {chr(65 + k) if k < 26 else k + 1}" for k in range(max(map(len, rows)))], 0
-    if line > len(rows) or len(names := rows[line - 1]) < 2:
+def _stated_header(rows: Sequence[Row], line: int) -> Header | None:
+    if line == 0:
+        width = max(map(len, rows))
+        return Header([_default_name(column) for column in range(width)], 0)
+    if line > len(rows):
+        return None
+    names = rows[line - 1]
+    if len(names) < 2:
         return None
     if DATE.match(names[0]):
         raise InputError(
             f"Line {line} starts with a date, so it is no header. Correct --header-row, or give it "
             "for one file as FILE=N."
         )
-    return names, line
+    return Header(names, line)
 
 
-def _lists_times(row: Sequence[str]) -> bool:
+def _default_name(column: int) -> str:
+    """Letters, as in a spreadsheet, and numbers once those run out."""
+    label = chr(ord("A") + column) if column < 26 else column + 1
+    return f"column {label}"
+
+
+def _header_of_times(rows: Sequence[Row], filled: Sequence[int]) -> Header | None:
+    """Times head a table only in its first full row. Lower down they are data, or details."""
+    most_cells_above = 0
+    for index, below in pairwise(filled):
+        n_cells = _count_filled(rows[index])
+        is_first_full_row = most_cells_above <= max(2, n_cells / 2)
+        if is_first_full_row and _lists_times(rows[index]) and not _lists_times(rows[below]):
+            return Header(rows[index], index + 1)
+        most_cells_above = max(most_cells_above, n_cells)
+    return None
+
+
+def _lists_times(row: Row) -> bool:
     """Whether most of a row's cells are different dates, or a run of years or numbered steps."""
     cells = [cell for cell in row[:200] if cell]
-    times = [time for cell in cells if (time := dated_heading(cell) or numbered_heading(cell))]
-    if len({*times}) < 3 or 2 * len({*times}) <= len(cells):
+    readings = (dated_heading(cell) or numbered_heading(cell) for cell in cells)
+    times = [time for time in readings if time]
+    n_distinct = len(set(times))
+    if n_distinct < 3 or 2 * n_distinct <= len(cells):
         return False
     if _kind(row[0]) != "text" and not all(map(dated_heading, times)):
         return False
     if not all(map(str.isdigit, times)):
         return True
-    _, counts = np.unique(np.diff([*map(int, times)]), return_counts=True)
-    return counts.max() > 0.8 * counts.sum() and (len(times) > 5 or all(map(dated_heading, times)))
+    _, gap_counts = np.unique(np.diff([int(time) for time in times]), return_counts=True)
+    is_evenly_spaced = gap_counts.max() > 0.8 * gap_counts.sum()
+    return is_evenly_spaced and (len(times) > 5 or all(map(dated_heading, times)))
 
 
-def _above_the_data(rows: Sequence[Sequence[str]], filled: Sequence[int]) -> Header | None:
+def _header_above_the_data(rows: Sequence[Row], filled: Sequence[int]) -> Header | None:
     """The most name-like of the rows above the first run of data."""
-    lower = [rows[at] for at in filled[len(filled) // 2 :] if len(rows[at]) > 1][-20:]
-    kinds = Counter((_kind(cell), k) for row in lower for k, cell in enumerate(row[:50]))
-    usual = sorted(key for key, n in kinds.items() if key[0] != "text" and 2 * n >= len(lower))
-    if not usual or 4 * len(lower) < min(20, len(filled) // 2):
+    shape = _data_shape(rows, filled)
+    if shape is None:
         return None
-    kind, column = usual[0]
-    width = Counter(map(len, lower)).most_common(1)[0][0]
-    used = int(np.median([max(k for k, cell in enumerate(row) if cell) + 1 for row in lower]))
 
-    def is_data(at: int) -> bool:
-        cells = rows[at][column : column + 1]
-        is_timed = role(rows[at][0]) if at == filled[0] else cells and role(cells[0])
-        return bool(cells) and _kind(cells[0]) == kind and not is_timed
+    def is_data(index: int) -> bool:
+        row = rows[index]
+        if len(row) <= shape.column or _kind(row[shape.column]) != shape.kind:
+            return False
+        names_a_time = role(row[0] if index == filled[0] else row[shape.column])
+        return not names_a_time
 
-    def likelihood(at: int) -> tuple[int, ...]:
-        row = rows[at]
-        timed, names = any(map(role, row[:50])), set(row[1:]) - {""}
-        return len(row) == width, timed, not _is_detail(row), len(names), at
+    def could_be_header(index: int) -> bool:
+        row = rows[index]
+        is_wide_enough = len(row) >= max(2, shape.used_width - 1)
+        return is_wide_enough and not is_data(index) and 2 * _count_filled(row) >= shape.used_width
 
-    runs = (k for k in range(1, len(filled)) if all(map(is_data, filled[k : k + 3])))
-    above = filled[: next(runs, len(filled))]
-    headers = [at for at in above if not is_data(at) and len(rows[at]) >= max(2, used - 1)]
-    full = [at for at in headers if 2 * sum(map(bool, rows[at])) >= used]
-    if not full:
+    def likelihood(index: int) -> tuple[int, ...]:
+        row = rows[index]
+        names_a_time = any(map(role, row[:50]))
+        n_names = len(set(row[1:]) - {""})
+        return len(row) == shape.width, names_a_time, not _is_detail(row), n_names, index
+
+    above = filled
+    for start in range(1, len(filled)):
+        if all(map(is_data, filled[start : start + 3])):
+            above = filled[:start]
+            break
+    candidates = [index for index in above if could_be_header(index)]
+    if not candidates:
         return None
-    best = max(full, key=likelihood)
-    if _has_twins(rows[best]):
-        for at in (best - 1, best):
-            if {at, at + 1} <= {*above} and not _has_twins(names := _stacked(*rows[at : at + 2])):
-                return names, at + 2
-    return rows[best], best + 1
+    best = max(candidates, key=likelihood)
+    return _header_of_two_rows(rows, best, above) or Header(rows[best], best + 1)
 
 
-def _is_detail(row: Sequence[str]) -> bool:
+def _data_shape(rows: Sequence[Row], filled: Sequence[int]) -> _DataShape | None:
+    """The shape of the last rows, which are surely data, or None if they are no table."""
+    lower_half = [rows[index] for index in filled[len(filled) // 2 :]]
+    sample = [row for row in lower_half if len(row) > 1][-20:]
+    counts: Counter[tuple[str, int]] = Counter()
+    for row in sample:
+        counts.update((_kind(cell), column) for column, cell in enumerate(row[:50]))
+    usual = [
+        (kind, column)
+        for (kind, column), count in counts.items()
+        if kind != "text" and 2 * count >= len(sample)
+    ]
+    if not usual or 4 * len(sample) < min(20, len(filled) // 2):
+        return None
+    kind, column = min(usual)  # "date" sorts before "number".
+    width, _ = Counter(map(len, sample)).most_common(1)[0]
+    used_width = int(np.median([length_when_trimmed(row) for row in sample]))
+    return _DataShape(column, kind, width, used_width)
+
+
+def _header_of_two_rows(rows: Sequence[Row], best: int, above: Sequence[int]) -> Header | None:
+    """If the best row repeats names, that row joined to a neighbour that tells them apart."""
+    if not _repeats_names(rows[best]):
+        return None
+    for upper in (best - 1, best):
+        if upper in above and upper + 1 in above:
+            names = _joined(rows[upper], rows[upper + 1])
+            if not _repeats_names(names):
+                return Header(names, upper + 2)
+    return None
+
+
+def _joined(upper: Row, lower: Row) -> list[str]:
+    """A header of two rows, as in 'Close/AAPL'. An upper cell spans the empty ones after it."""
+    names = []
+    group = ""
+    for above, name in zip_longest(upper[: len(lower)], lower, fillvalue=""):
+        if above:
+            group = above
+        is_in_group = bool(group and name) and not role(name)
+        names.append(f"{group}/{name}" if is_in_group else name)
+    return names
+
+
+def _is_detail(row: Row) -> bool:
     """Whether a row above the data gives a source, dates, a base or a year's summary."""
     others = {cell for cell in row[1:] if cell}
     is_labelled = bool(DETAIL.match(row[0])) and len(others) < 2
@@ -108,62 +180,20 @@ def _is_detail(row: Sequence[str]) -> bool:
     return is_labelled or holds_dates or bool(YEAR.fullmatch(row[0])) or "=100" in "".join(row)
 
 
-def _has_twins(names: Sequence[str]) -> bool:
-    return len({*names} - {""}) < sum(map(bool, names))
+def _kind(cell: str) -> str:
+    if DATE.match(cell):
+        return "date"
+    return "number" if re.match(r"[-+\[]?\.?\d", cell) else "text"
 
 
-def _stacked(upper: Sequence[str], lower: Sequence[str]) -> list[str]:
-    """A header of two rows, as in 'Close/AAPL'. An upper cell spans the empty ones after it."""
-    names, group = [], ""
-    for above, name in zip_longest(upper[: len(lower)], lower, fillvalue=""):
-        group = above or group
-        names.append(f"{group}/{name}" if group and name and not role(name) else name)
-    return names
+def _repeats_names(row: Row) -> bool:
+    return len(set(row) - {""}) < _count_filled(row)
 
 
-def tabulate(names: Sequence[str], rows: pa.ListArray, notes: Notes) -> pa.Table:
-    """Rows of cells as columns, less the rows that are empty."""
-    cells = pc.utf8_trim_whitespace(rows.flatten())
-    lengths = pc.list_value_length(rows).to_numpy()
-    starts = np.cumsum(lengths) - lengths
-    filled = np.r_[0, np.cumsum(pc.binary_length(cells).to_numpy() > 0, dtype=np.int32)]
-    counts = filled[starts + lengths] - filled[starts]
-    spilt = filled[starts + lengths] > filled[starts + np.minimum(lengths, len(names))]
-    needed = max(k for k, name in enumerate(names) if name) + 1
-    if spilt.any():
-        row = rows[int(spilt.argmax())].as_py()
-        raise InputError(
-            f"The row that starts {listing(row[:3])} has {len(row)} fields, but the header has "
-            f"{len(names)}. Quote the values that hold the separator, or correct the row."
-        )
-    if (short := (lengths < needed) & (counts > 0)).any():
-        notes.warn(
-            "Some rows have fewer fields than the header, such as the one that starts "
-            f"{listing(rows[int(short.argmax())].as_py()[:2])}. What they lack counts as missing."
-        )
-    kept = (counts > 1) | ((counts == 1) & ~short)
-    starts, lengths = starts[kept], lengths[kept]
-    columns: list[pa.Array] = []
-    for some in np.array_split(np.arange(len(names)), 1 + len(names) * len(starts) // (1 << 20)):
-        places = pa.array((starts + some[:, None]).ravel(), mask=(lengths <= some[:, None]).ravel())
-        taken = cells.take(places)
-        columns += [taken.slice(k * len(starts), len(starts)) for k in range(len(some))]
-    headings = [name or f"Unnamed: {k}" for k, name in enumerate(names)]
-    return without_footnotes(pa.table(columns, headings), notes)
+def _count_filled(row: Row) -> int:
+    return sum(map(bool, row))
 
 
-def without_footnotes(table: pa.Table, notes: Notes) -> pa.Table:
-    """Footnotes are the last rows that have words in their first cell, and no other cell."""
-
-    def is_note(at: int) -> bool:
-        cells = (column[at].as_py() for column in table.itercolumns())
-        first = next(cells)
-        worded = not first or (re.search(r"[^\W\d]{4}", first) and not DATE.match(first))
-        return bool(worded) and not any(cells)
-
-    end = len(table)
-    while end and is_note(end - 1):
-        end -= 1
-    if words := [cell for cell in table[0][end:].to_pylist() if cell]:
-        notes.warn(f"Footnotes under a table were skipped: {listing(words)}.")
-    return table[:end]
+def length_when_trimmed(row: Row) -> int:
+    """The number of cells up to the last that is not empty."""
+    return max(column for column, cell in enumerate(row) if cell) + 1

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -21,17 +21,18 @@ PART = re.compile(r"(pack-[0-9a-f]{12})-\d+\.parquet")  # names the run that wro
 
 
 def current_files(files: list[File]) -> list[File]:
-    """Without the parts that an interrupted pack left behind."""
+    """The files without the parts that an interrupted pack left behind."""
     stale = set()
     packs = {os.path.dirname(file.path): file.system for file in files if "/pack-" in file.path}
     for folder, system in packs.items():
         parts = {file.path for file in files if file.path.startswith(f"{folder}/pack-")}
-        if index := read_index(system, folder):
+        index = read_index(system, folder)
+        if index:
             listed = {f"{folder}/{name}" for name in index["files"]}
             if listed - {info.path for info in children(system, folder)}:
                 raise InputError(f"{folder} lacks files that its index lists. Pack it again.")
             stale |= parts - listed
-        elif len({found[1] for path in parts if (found := PART.search(path))}) > 1:
+        elif _count_packs(parts) > 1:
             raise InputError(
                 f"{folder} holds files of several packs, and no readable index to say which are "
                 "current. Pack it again."
@@ -39,7 +40,13 @@ def current_files(files: list[File]) -> list[File]:
     return [file for file in files if file.path not in stale]
 
 
+def _count_packs(paths: Iterable[str]) -> int:
+    """How many different runs wrote these files."""
+    return len({match[1] for match in map(PART.search, paths) if match})
+
+
 def read_index(system: fs.FileSystem, folder: str) -> dict[str, Any] | None:
+    """A folder's index, or None if it has none."""
     if not system.get_file_info(f"{folder}/{INDEX}").is_file:
         return None
     with system.open_input_file(f"{folder}/{INDEX}") as stream:
@@ -47,6 +54,7 @@ def read_index(system: fs.FileSystem, folder: str) -> dict[str, Any] | None:
 
 
 def stored_grid(index: dict[str, Any]) -> Grid:
+    """The grid that an index records."""
     return Grid(_step(index), size=index["n_times"], **index["grid"])
 
 

@@ -60,26 +60,41 @@ def open_parquet(file: File) -> pq.ParquetFile:
 
 def read_groups(groups: Iterable[RowGroup], columns: Sequence[str]) -> Batches:
     """Bounded batches of some columns, or all if none is named, and of key=value folders."""
-    for file, own in groupby(groups, key=lambda group: group.file):
+    for file, groups_of_file in groupby(groups, key=lambda group: group.file):
         with errors_in(file.name):
-            parquet = open_parquet(file)
-            stored = {tidy(name): name for name in parquet.schema_arrow.names}
-            stored = {name: raw for name, raw in stored.items() if not columns or name in columns}
-            keys = {key: value for key, value in file.keys if not columns or key in columns}
-            instants, periods = _spark_instants(parquet), _pandas_periods(parquet)
-            for batch in (batch for group in own for batch in _read_group(parquet, group, stored)):
-                data = dict(zip(stored, map(plain, batch.columns), strict=True))
-                for name in instants & data.keys():
-                    data[name] = data[name].cast(pa.timestamp("ns", SPARK_ZONE))
-                for name in periods.keys() & data.keys():
-                    data[name] = _period_starts(data[name], periods[name])
-                data |= {k: pa.repeat(v, len(batch)) for k, v in keys.items() if k not in data}
-                yield pa.RecordBatch.from_pydict(data)
+            yield from _read_file(file, groups_of_file, columns)
+
+
+def _read_file(file: File, groups: Iterable[RowGroup], columns: Sequence[str]) -> Batches:
+    parquet = open_parquet(file)
+    stored_names = {tidy(name): name for name in parquet.schema_arrow.names}
+    keys = dict(file.keys)
+    if columns:
+        stored_names = {name: stored for name, stored in stored_names.items() if name in columns}
+        keys = {key: value for key, value in keys.items() if key in columns}
+    instants = _spark_instants(parquet)
+    periods = _pandas_periods(parquet)
+    for group in groups:
+        for batch in _read_group(parquet, group, stored_names):
+            data = dict(zip(stored_names, map(plain, batch.columns), strict=True))
+            for name in instants & data.keys():
+                data[name] = data[name].cast(pa.timestamp("ns", SPARK_ZONE))
+            for name in periods.keys() & data.keys():
+                data[name] = _period_starts(data[name], periods[name])
+            for key, value in keys.items():
+                if key not in data:
+                    data[key] = pa.repeat(value, len(batch))
+            yield pa.RecordBatch.from_pydict(data)
+
+
+def _metadata(parquet: pq.ParquetFile) -> Mapping[bytes, bytes]:
+    """What the file's writer has recorded about it."""
+    return parquet.metadata.metadata or {}
 
 
 def _spark_instants(parquet: pq.ParquetFile) -> set[str]:
     """The columns of Spark's own timestamp type."""
-    if b"org.apache.spark.version" not in (parquet.metadata.metadata or {}):
+    if b"org.apache.spark.version" not in _metadata(parquet):
         return set()
     zoned = {field.name for field in parquet.schema_arrow if getattr(field.type, "tz", None)}
     return zoned | {leaf.name for leaf in parquet.schema if leaf.physical_type == "INT96"}
@@ -87,7 +102,7 @@ def _spark_instants(parquet: pq.ParquetFile) -> set[str]:
 
 def _pandas_periods(parquet: pq.ParquetFile) -> dict[str, str]:
     """The type, such as period[M], of each column that pandas stored as a count of periods."""
-    columns = json.loads((parquet.metadata.metadata or {}).get(b"pandas", "{}")).get("columns", ())
+    columns = json.loads(_metadata(parquet).get(b"pandas", "{}")).get("columns", ())
     kinds = {column["field_name"]: str(column["numpy_type"]) for column in columns}
     return {tidy(name): kind for name, kind in kinds.items() if kind.startswith("period[")}
 
@@ -97,14 +112,30 @@ def _period_starts(counts: pa.Array, kind: str) -> pa.Array:
     return pa.array(periods.to_timestamp(), from_pandas=True)
 
 
-def _read_group(parquet: pq.ParquetFile, group: RowGroup, stored: Mapping[str, str]) -> Batches:
-    width = max([4, *(group.counts[name] // group.rows for name in stored)])
-    size, at = max(1, BATCH_CELLS // width), 0
-    for batch in parquet.iter_batches(size, [group.number], list(stored.values()), False):
-        if at + len(batch) > group.first:
-            yield batch[max(0, group.first - at) : min(len(batch), group.stop - at)]
-        if (at := at + len(batch)) >= group.stop:
+def _read_group(
+    parquet: pq.ParquetFile, group: RowGroup, stored_names: Mapping[str, str]
+) -> Batches:
+    """The wanted rows of a row group, in batches of about BATCH_CELLS values in a column."""
+    values_per_row = max([4, *(group.counts[name] // group.rows for name in stored_names)])
+    batches = parquet.iter_batches(
+        batch_size=max(1, BATCH_CELLS // values_per_row),
+        row_groups=[group.number],
+        columns=list(stored_names.values()),
+        use_threads=False,
+    )
+    start = 0
+    for batch in batches:
+        end = start + len(batch)
+        if end > group.first:
+            yield batch[max(0, group.first - start) : min(end, group.stop) - start]
+        if end >= group.stop:
             return
+        start = end
+
+
+def _read_whole_files(files: Iterable[File], columns: Sequence[str]) -> Batches:
+    groups = (group for file in files for group in _row_groups(file, open_parquet(file)))
+    return read_groups(groups, columns)
 
 
 @dataclass(frozen=True)
@@ -117,20 +148,19 @@ class ParquetTable(LazyTable):
     def panel(self, columns: Sequence[str]) -> Panel:
         if self.spark is None:
             return LocalPanel(lambda: self.batches(columns))
-        spark, files = self.spark(), self.files
+        spark = self.spark()
+        files = self.files
         if any(file.is_through_spark for file in files):
-            contents = whole_files(spark, files)
-            return contents.pipe(
-                lambda own: read_groups((g for f in own for g in _groups(f)), columns)
-            )
+            return whole_files(spark, files).pipe(partial(_read_whole_files, columns=columns))
         shares = _shares(self.groups, task_count(spark, self.n_values()))
         tasks = SparkPanel.of_tasks(spark, shares, len(shares))
         tasks = replace(tasks, check_input=partial(check_unchanged, files))
-        return tasks.pipe(lambda own: read_groups(chain(*own), columns))
+        return tasks.pipe(lambda task_shares: read_groups(chain(*task_shares), columns))
 
     @property
     def files(self) -> list[File]:
-        return [*{group.file.path: group.file for group in self.groups}.values()]
+        by_path = {group.file.path: group.file for group in self.groups}
+        return list(by_path.values())
 
     def batches(self, columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
         return read_groups(self.groups, columns)
@@ -146,33 +176,36 @@ class ParquetTable(LazyTable):
         for group in self.groups:
             hits = np.concatenate([wanted(rows) for rows in read_groups([group], columns)])
             kept += [group.part(row, row + 1) for row in np.flatnonzero(hits).tolist()]
-        first_row = self.groups[0].part(0, 1)  # so that the table is never empty
+        first_row = self.groups[0].part(0, 1)  # It keeps the table from being empty.
         return ParquetTable(kept or [first_row], None)
 
     def stored_length(self, column: str) -> int:
-        return sum(group.counts[column] for group in self.groups)  # an empty array counts as one
+        return sum(group.counts[column] for group in self.groups)  # An empty array counts as one.
 
 
 def open_parquet_table(file: File, spark: SessionFactory | None) -> Table | None:
     """A table from the file's footer alone, or None if it has no rows."""
     parquet = open_parquet(file)
-    names, groups = [*map(tidy, parquet.schema_arrow.names)], _groups(file, parquet)
+    groups = _row_groups(file, parquet)
+    step = stamped_step(_metadata(parquet))
+    if not groups:
+        return None
+    names = [tidy(name) for name in parquet.schema_arrow.names]
     names += [key for key, _ in file.keys if key not in names]
-    step = stamped_step(parquet.metadata.metadata or {})
-    empty = pa.table([pa.nulls(0)] * len(names), names)
-    return Table(file.name, empty, ParquetTable(groups, spark), step=step) if groups else None
+    no_rows = pa.table([pa.nulls(0)] * len(names), names)
+    return Table(file.name, no_rows, ParquetTable(groups, spark), step=step)
 
 
-def _groups(file: File, parquet: pq.ParquetFile | None = None) -> list[RowGroup]:
+def _row_groups(file: File, parquet: pq.ParquetFile) -> list[RowGroup]:
     """A file's row groups that have rows."""
-    parquet, groups = parquet or open_parquet(file), []
-    names = [*map(tidy, parquet.schema_arrow.names)]
-    nested = any(map(is_list, parquet.schema_arrow.types))
+    groups = []
+    names = [tidy(name) for name in parquet.schema_arrow.names]
+    has_lists = any(map(is_list, parquet.schema_arrow.types))
     vectors = [field.name for field in parquet.schema_arrow if is_stored_vector(field.type)]
     for number in range(parquet.metadata.num_row_groups):
         group = parquet.metadata.row_group(number)
         counts = dict.fromkeys(names, group.num_rows)
-        if nested:
+        if has_lists:
             leaves = map(group.column, range(group.num_columns))
             counts |= {leaf.path_in_schema.split(".")[0]: leaf.num_values for leaf in leaves}
         for name in vectors:
@@ -194,18 +227,20 @@ def _vector_elements(group: pq.RowGroupMetaData, name: str) -> int:
     return count
 
 
-def _shares(groups: Sequence[RowGroup], tasks: int) -> list[list[RowGroup]]:
+def _shares(groups: Sequence[RowGroup], n_tasks: int) -> list[list[RowGroup]]:
     """For each task, neighbouring row groups of about equal total size.
 
     A large group is shared. Its later readers must decode the earlier rows too, but that costs
     less than all the work on them does.
     """
-    pieces, share = [], sum(group.rows for group in groups) / tasks
+    rows_per_task = sum(group.rows for group in groups) / n_tasks
+    pieces = []
     for group in groups:
-        cuts = min(MAX_CUTS, round(group.rows / share) or 1)
-        edges = np.linspace(0, group.rows, cuts + 1, dtype=int)
-        pieces += [group.part(a, b) for a, b in pairwise(edges)]
+        n_pieces = min(MAX_CUTS, max(1, round(group.rows / rows_per_task)))
+        edges = np.linspace(0, group.rows, n_pieces + 1, dtype=int)
+        pieces += [group.part(first, stop) for first, stop in pairwise(edges)]
     sizes = np.array([piece.stop - piece.first for piece in pieces])
-    owners = ((np.cumsum(sizes) - sizes / 2) / share).astype(int)
-    starts = np.flatnonzero(np.diff(owners)) + 1
-    return [pieces[a:b] for a, b in pairwise([0, *starts, len(pieces)])]
+    middle_rows = np.cumsum(sizes) - sizes / 2
+    task_of_piece = (middle_rows / rows_per_task).astype(int)
+    starts = np.flatnonzero(np.diff(task_of_piece)) + 1
+    return [pieces[first:stop] for first, stop in pairwise([0, *starts, len(pieces)])]

@@ -21,15 +21,23 @@ from sparkbpa.io.filesystems import Place, children, in_threads, is_local
 from sparkbpa.io.formats.binary import is_stata
 from sparkbpa.model.names import listing, suggest
 
-MAX_BYTES = 1 << 30
+MAX_BYTES = 1 << 30  # of a file that one process reads at once
 _CODECS = {".gz": "gzip", ".bz2": "bz2", ".zst": "zstd"}
-_FORMATS = {
-    **dict.fromkeys((".csv", ".tsv", ".txt", ".dat", ".tab"), "text"),
-    **dict.fromkeys((".parquet", ".pq"), "parquet"),
-    **dict.fromkeys((".json", ".jsonl"), "json"),
+_FORMATS = {  # by the ending of a name; `whole_file.py` has a reader for each but Parquet
+    ".csv": "text",
+    ".tsv": "text",
+    ".txt": "text",
+    ".dat": "text",
+    ".tab": "text",
+    ".parquet": "parquet",
+    ".pq": "parquet",
+    ".json": "json",
+    ".jsonl": "json",
     ".xlsx": "xlsx",
     ".dta": "stata",
 }
+_FORMATS_BY_START = {b"PAR1": "parquet", b"PK\3\4": "xlsx"}
+_HIDDEN = re.compile(r"[.]|~\$|_[^=]*$")  # such as .crc, Excel's lock files and _SUCCESS
 _PARTITION = re.compile(r"([^/=]+)=([^/]*)(?=/)")
 _PART = re.compile(r"(part)?[-_\d]+")  # Hive and Hadoop write data files with no ending
 _GLOB = re.compile(r"[*?\[]")
@@ -54,14 +62,19 @@ class File:
 
     @property
     def codec(self) -> str | None:
+        """pyarrow's name for the file's compression, if it has any."""
         return _CODECS.get(PurePosixPath(self.path.lower()).suffix)
 
     @cached_property
     def format(self) -> str:
-        if known := _FORMATS.get(_suffix(self.path)):
-            return known
-        by_start = {b"PAR1": "parquet", b"PK\3\4": "xlsx"}.get((head := self.read(16))[:4])
-        return by_start or ("stata" if is_stata(head) else "text")
+        """The format that the name's ending shows, or else the file's first bytes."""
+        suffix = _suffix(self.path)
+        if suffix in _FORMATS:
+            return _FORMATS[suffix]
+        head = self.read(16)
+        if head[:4] in _FORMATS_BY_START:
+            return _FORMATS_BY_START[head[:4]]
+        return "stata" if is_stata(head) else "text"
 
     @property
     def text_bytes(self) -> int:
@@ -94,14 +107,15 @@ class File:
 
 
 def _suffix(path: str) -> str:
+    """A name's ending, apart from that of its compression."""
     name = PurePosixPath(path.lower())
     return name.with_suffix("").suffix if name.suffix in _CODECS else name.suffix
 
 
 def is_table(name: str) -> bool:
     """Whether a name can only mean a catalog table."""
-    spelt_so = re.fullmatch(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}", name)
-    return bool(spelt_so) and _suffix(name) not in _FORMATS and not os.path.exists(name)
+    is_spelt_like_one = re.fullmatch(r"(\w+|`[^`]+`)(\.(\w+|`[^`]+`)){0,2}", name)
+    return bool(is_spelt_like_one) and _suffix(name) not in _FORMATS and not os.path.exists(name)
 
 
 def similar_file(name: str) -> str:
@@ -113,9 +127,8 @@ def similar_file(name: str) -> str:
 def may_be_mistyped(name: str) -> bool:
     """Whether what is spelt like a table's name looks more like a file's."""
     endings = [*_FORMATS, *_CODECS, ".xls", ".zip"]
-    return bool(
-        similar_file(name) or difflib.get_close_matches(_suffix(name), endings, cutoff=0.75)
-    )
+    close_endings = difflib.get_close_matches(_suffix(name), endings, cutoff=0.75)
+    return bool(close_endings or similar_file(name))
 
 
 def nothing_at(name: str) -> InputError:
@@ -126,8 +139,9 @@ def nothing_at(name: str) -> InputError:
 def table_format(system: fs.FileSystem, folder: str) -> str | None:
     """Spark's name for the format of a folder whose log says which of its files are current."""
     for name, (log, entry) in _TABLE_LOGS.items():
-        with suppress(OSError):  # it is a file, or a folder that the user may not list
-            if any(re.fullmatch(entry, i.base_name) for i in children(system, f"{folder}/{log}")):
+        with suppress(OSError):  # It is a file, or a folder that the user may not list.
+            log_files = children(system, f"{folder}/{log}")
+            if any(re.fullmatch(entry, info.base_name) for info in log_files):
                 return name
     return None
 
@@ -135,20 +149,20 @@ def table_format(system: fs.FileSystem, folder: str) -> str | None:
 def find_files(name: str, place: Place, notes: Notes) -> list[File]:
     """The data files of a file, folder or glob, which `name` calls the `place`."""
     system, path = place
-    found = [info for info in [system.get_file_info(path)] if info.type != fs.FileType.NotFound]
-    is_one_file = bool(found) and found[0].is_file
-    if not (found := found or _expand(system, path)):
+    entry = system.get_file_info(path)
+    entries = _expand(system, path) if entry.type == fs.FileType.NotFound else [entry]
+    if not entries:
         raise nothing_at(name)
     prefix = "" if is_local(name) else name.rstrip("/").removesuffix(path)
     files = []
-    for info in _walk(system, found, notes):
+    for info in _walk(system, entries, notes):
         below = info.path[len(os.path.commonpath([path, info.path])) :]
         keys = tuple((key, unquote(value)) for key, value in _PARTITION.findall(below))
         shown = name if info.path == path else prefix + info.path
         files.append(File(shown, system, info.path, info.size, keys, info.mtime_ns))
     if not files:
         raise InputError(f"{name!r} holds no CSV, text, xlsx or Parquet file. Check the path.")
-    if not is_one_file:
+    if not entry.is_file:
         _refuse_parts_of_tables(files, prefix)
     return files
 
@@ -156,7 +170,8 @@ def find_files(name: str, place: Place, notes: Notes) -> list[File]:
 def _refuse_parts_of_tables(files: Sequence[File], prefix: str) -> None:
     """Some files of such a table hold rows that have since been deleted or replaced."""
     above = {str(folder) for file in files for folder in PurePosixPath(file.path).parents}
-    folders = sorted(f for f in above - {".", "/"} if not _PARTITION.search(f"{f}/"))
+    above -= {".", "/"}
+    folders = sorted(folder for folder in above if not _PARTITION.search(f"{folder}/"))
     formats = in_threads(partial(table_format, files[0].system), folders)
     for folder, kind in zip(folders, formats, strict=True):
         if kind:
@@ -167,42 +182,53 @@ def _refuse_parts_of_tables(files: Sequence[File], prefix: str) -> None:
 
 
 def _expand(system: fs.FileSystem, pattern: str) -> list[fs.FileInfo]:
+    """The files and folders that match a glob. Nothing, if the pattern is no glob."""
     if not _GLOB.search(pattern):
         return []
-    root = _GLOB.split(pattern)[0].rpartition("/")[0]
-    found = [system.get_file_info(root or "/")]
+    root, _, _ = _GLOB.split(pattern)[0].rpartition("/")
+    matches = [system.get_file_info(root or "/")]
     for part in pattern[len(root) + 1 :].split("/"):
         if part == "**":
-            found += _below(system, found)
-        elif not _GLOB.search(part):
-            folders = (info for info in found if info.type == fs.FileType.Directory)
-            found = system.get_file_info([f"{info.path}/{part}" for info in folders])
+            matches += _below(system, matches)
+        elif _GLOB.search(part):
+            inside = _inside(system, matches)
+            matches = [info for info in inside if fnmatchcase(info.base_name, part)]
         else:
-            found = [info for info in _inside(system, found) if fnmatchcase(info.base_name, part)]
-    return [info for info in found if info.type != fs.FileType.NotFound]
+            matches = system.get_file_info([f"{folder}/{part}" for folder in _folders(matches)])
+    return [info for info in matches if info.type != fs.FileType.NotFound]
+
+
+def _folders(entries: Sequence[fs.FileInfo]) -> list[str]:
+    return [entry.path for entry in entries if entry.type == fs.FileType.Directory]
 
 
 def _inside(system: fs.FileSystem, entries: Sequence[fs.FileInfo]) -> list[fs.FileInfo]:
     """What the folders among the entries hold, apart from hidden files and folders."""
-    folders = [entry.path for entry in entries if entry.type == fs.FileType.Directory]
-    found = chain(*in_threads(partial(children, system), folders))
-    return [info for info in found if not re.match(r"[.]|~\$|_[^=]*$", info.base_name)]
+    listings = in_threads(partial(children, system), _folders(entries))
+    return [info for info in chain(*listings) if not _HIDDEN.match(info.base_name)]
 
 
 def _below(system: fs.FileSystem, entries: Sequence[fs.FileInfo]) -> list[fs.FileInfo]:
-    found = _inside(system, entries)
-    return found + _below(system, found) if found else []
+    """The same as `_inside`, at every depth."""
+    inside = _inside(system, entries)
+    if not inside:
+        return []
+    return inside + _below(system, inside)
 
 
 def _walk(system: fs.FileSystem, entries: Sequence[fs.FileInfo], notes: Notes) -> list[fs.FileInfo]:
     """The files among the entries, and the data files in and below the folders among them."""
-    shown = [info for info in _below(system, entries) if info.is_file]
-    data = [i for i in shown if _suffix(i.path) in _FORMATS or _PART.fullmatch(i.base_name)]
-    if len(data) < len(shown):
-        skipped = sorted({i.base_name for i in shown} - {i.base_name for i in data})
-        notes.warn(f"Not read, as their names show no known format: {listing(skipped)}.")
-    by_path = {info.path: info for info in (*data, *entries) if info.is_file}
+    files = [info for info in _below(system, entries) if info.is_file]
+    data_files = [info for info in files if _is_named_like_data(info)]
+    if len(data_files) < len(files):
+        skipped = {info.base_name for info in files} - {info.base_name for info in data_files}
+        notes.warn(f"Not read, as their names show no known format: {listing(sorted(skipped))}.")
+    by_path = {info.path: info for info in (*data_files, *entries) if info.is_file}
     return [by_path[path] for path in sorted(by_path)]
+
+
+def _is_named_like_data(info: fs.FileInfo) -> bool:
+    return _suffix(info.path) in _FORMATS or bool(_PART.fullmatch(info.base_name))
 
 
 def check_unchanged(files: Sequence[File]) -> None:

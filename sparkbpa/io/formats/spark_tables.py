@@ -36,13 +36,15 @@ Keys = tuple[tuple[str, str], ...]
 
 def open_frame(name: str, frame: DataFrame, files: Sequence[File] = ()) -> Table:
     """A DataFrame as a table, of which only the first rows are fetched."""
-    nested = any(kind.startswith(("array", "vector")) for _, kind in frame.dtypes)
-    head = FrameTable(frame.limit(20 if nested else math.ceil(HEAD_VALUES / len(frame.columns))))
+    has_arrays = any(kind.startswith(("array", "vector")) for _, kind in frame.dtypes)
+    n_rows = 20 if has_arrays else math.ceil(HEAD_VALUES / len(frame.columns))
+    head = FrameTable(frame.limit(n_rows))
     with errors_in(name):
         return Table(name, head.collect(head.names, Notes()), FrameTable(frame, files))
 
 
 def open_catalog_table(name: str, spark: SparkSession) -> Table:
+    """A table or view that the session's catalog knows."""
     try:
         with spark_errors(spark):
             frame = spark.table(name)
@@ -76,6 +78,7 @@ def open_table_folder(name: str, uri: str, kind: str, spark: SparkSession) -> Ta
 
 
 def open_parquet_frame(name: str, files: Sequence[File], spark: SparkSession) -> Table:
+    """Parquet files as one table, through Spark's own reader."""
     with errors_in(name), spark_errors(spark):
         return open_frame(name, _load(spark, files, "parquet"), files)
 
@@ -85,10 +88,11 @@ def whole_files(spark: SparkSession, files: Sequence[File]) -> SparkPanel:
     keys = [key for key, _ in files[0].keys]
 
     def received(batches: Iterable[pa.RecordBatch]) -> Iterator[File]:
-        for row in (batch.slice(k, 1) for batch in batches for k in range(len(batch))):
-            path, data, *values = (column[0].as_py() for column in row)
-            own = tuple(zip(keys, values, strict=True))
-            yield File(path, fs.LocalFileSystem(), path, len(data), own, content=data)
+        for batch in batches:
+            for row in range(len(batch)):
+                path, data, *values = (column[row].as_py() for column in batch)
+                file_keys = tuple(zip(keys, values, strict=True))
+                yield File(path, fs.LocalFileSystem(), path, len(data), file_keys, content=data)
 
     frame = _load(spark, files, "binaryFile").select("path", "content", *map(_quoted, keys))
     return _of_files(frame, received, files)
@@ -103,9 +107,11 @@ def text_blocks(spark: SparkSession, files: Sequence[File]) -> SparkPanel:
             groups = pa.Table.from_batches([batch]).group_by(["one", *keys], use_threads=False)
             lines = groups.aggregate([("value", "list")])
             texts = pc.binary_join(lines["value_list"], pa.scalar(b"\n", batch["value"].type))
-            for k, text in enumerate(texts):
-                yield tuple((key, lines[key][k].as_py()) for key in keys), text.as_py()
+            for row, text in enumerate(texts):
+                block_keys = tuple((key, lines[key][row].as_py()) for key in keys)
+                yield block_keys, text.as_py()
 
+    # The constant column gives the lines something to be grouped by where there are no keys.
     columns = ["binary(value) AS value", "true AS one", *map(_quoted, keys)]
     return _of_files(_load(spark, files, "text").selectExpr(*columns), blocks, files)
 
@@ -117,18 +123,25 @@ def _of_files(frame: DataFrame, decode: Callable, files: Sequence[File]) -> Spar
 
 def _load(spark: SparkSession, files: Sequence[File], kind: str) -> DataFrame:
     """Exactly these files, with a column of text for each key=value folder."""
-    by_base, frames = defaultdict(list), []
+    uris_by_base = defaultdict(list)  # by the folder above the first key=value
     for file in files:
         uri = file.system.handler.prefix + file.path
-        base = uri.rpartition(f"/{file.keys[0][0]}=")[0] if file.keys else None
-        by_base[base].append(as_literal(uri))
-    with running_jobs(spark):  # Spark lists files, and reads their schema, by jobs of its own
-        for base, uris in by_base.items():
+        base = None
+        if file.keys:
+            first_key, _ = file.keys[0]
+            base, _, _ = uri.rpartition(f"/{first_key}=")
+        uris_by_base[base].append(as_literal(uri))
+    frames = []
+    with running_jobs(spark):  # Spark lists files, and reads their schema, by jobs of its own.
+        for base, uris in uris_by_base.items():
             schema = spark.read.format(kind).load(uris[0]).schema
-            for key in (key for key, _ in files[0].keys if key not in schema.names):
-                schema = schema.add(key, "string")
+            for key, _ in files[0].keys:
+                if key not in schema.names:
+                    schema = schema.add(key, "string")
             reader = spark.read.format(kind).schema(schema)
-            frames.append((reader.option("basePath", base) if base else reader).load(uris))
+            if base:
+                reader = reader.option("basePath", base)
+            frames.append(reader.load(uris))
     return union(frames)
 
 
@@ -148,8 +161,9 @@ class FrameTable(LazyTable):
         return [tidy(name) for name in self.frame.columns]
 
     def panel(self, columns: Sequence[str]) -> SparkPanel:
-        frame = self.frame.toDF(*(f"c{k}" for k in range(len(self.names))))
-        if (names := list(columns)) != self.names:
+        names = list(columns)
+        frame = self.frame.toDF(*(f"c{number}" for number in range(len(self.names))))
+        if names != self.names:
             frame = frame.select(*(f"c{self.names.index(name)}" for name in names))
 
         def named(batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
@@ -161,10 +175,12 @@ class FrameTable(LazyTable):
         return self.panel(columns).stream()
 
     def collect(self, columns: Sequence[str], notes: Notes) -> pa.Table:
-        if not (batches := collect(self.panel(columns))):
+        batches = collect(self.panel(columns))
+        if not batches:
             raise InputError("The table has no rows. Check the query that made it.")
         table = pa.Table.from_batches(batches)
-        return pa.table([self.localize(c.combine_chunks()) for c in table.columns], list(columns))
+        arrays = [self.localize(column.combine_chunks()) for column in table.columns]
+        return pa.table(arrays, list(columns))
 
     def n_values(self) -> int:
         with running_jobs(self.frame.sparkSession):
@@ -173,13 +189,15 @@ class FrameTable(LazyTable):
     def for_long_rows(self, n_rows: int, width: int, ids: Sequence[str]) -> LazyTable:
         if min(n_rows, 10_000) * width <= FRAME_VALUES:
             return self
-        by = [_quoted(self.frame.columns[self.names.index(name)]) for name in ids]
-        return replace(self, frame=self.frame.repartition(n_rows * width // FRAME_VALUES + 1, *by))
+        id_columns = [_quoted(self.frame.columns[self.names.index(name)]) for name in ids]
+        n_partitions = n_rows * width // FRAME_VALUES + 1
+        return replace(self, frame=self.frame.repartition(n_partitions, *id_columns))
 
     def localize(self, times: pa.Array) -> pa.Array:
-        """They come in the session's zone, which stays unless they are dates saved in another."""
+        """Times keep the session's zone, unless they are dates that were saved in another."""
         if not getattr(times.type, "tz", None):
             return times
         stamps = pd.DatetimeIndex(times.drop_null().to_pandas()).as_unit("us")
-        elsewhere = not stamps.is_normalized and are_midnights(stamps.asi8)
-        return times.cast(pa.timestamp("us", SPARK_ZONE)) if elsewhere else times
+        if not stamps.is_normalized and are_midnights(stamps.asi8):
+            return times.cast(pa.timestamp("us", SPARK_ZONE))
+        return times

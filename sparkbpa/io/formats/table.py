@@ -7,8 +7,8 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import chain, islice
-from typing import Any
+from itertools import islice
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -31,6 +31,13 @@ _WARNINGS = b"sparkbpa warnings"
 ColumnFunction = Callable[[pa.RecordBatch], Any]
 
 
+class _Tally(NamedTuple):
+    """What `value_counts` has found in some batches."""
+
+    totals: list[pa.Table]  # one table of values and counts, or none if there was no batch
+    warnings: set[str]
+
+
 @dataclass(frozen=True)
 class Table:
     """A file, several files that are parts of one table, or a data frame."""
@@ -42,8 +49,12 @@ class Table:
     step: Step | None = None  # where a packed file records it
 
     def __post_init__(self) -> None:
-        if twins := [name for name, n in Counter(self.data.column_names).items() if n > 1 and name]:
-            raise InputError(f"Several columns are named {listing(twins)}. Give each its own name.")
+        counts = Counter(self.data.column_names)
+        repeated = [name for name, count in counts.items() if name and count > 1]
+        if repeated:
+            raise InputError(
+                f"Several columns are named {listing(repeated)}. Give each its own name."
+            )
 
     def in_memory(self, notes: Notes) -> Table:
         """The same table with all its rows in `data`."""
@@ -73,9 +84,11 @@ class LazyTable(ABC):
 
     def collect(self, columns: Sequence[str], notes: Notes) -> pa.Table:
         """Every row, on the driver."""
-        tables, count = [], 0
+        tables = []
+        n_cells = 0
         for batch in self.batches(columns):
-            check_cells(count := count + len(batch) * batch.num_columns)
+            n_cells += len(batch) * batch.num_columns
+            check_cells(n_cells)
             _warn_once_of_each_kind(_warnings(batch), notes)
             tables.append(pa.Table.from_batches([batch]))
         return stack(tables)
@@ -85,20 +98,24 @@ class LazyTable(ABC):
     ) -> tuple[pa.Array, np.ndarray]:
         """The distinct values of a key that is made of some columns, and the rows with each."""
 
-        def count(batches: Iterable[pa.RecordBatch]) -> tuple[list[pa.Table], set[str]]:
-            warnings = set[str]()
+        def count(batches: Iterable[pa.RecordBatch]) -> _Tally:
+            warnings: set[str] = set()
 
-            def counted(batch: pa.RecordBatch) -> pa.Table:
+            def count_batch(batch: pa.RecordBatch) -> pa.Table:
                 warnings.update(_warnings(batch))
                 return _count(key(batch))
 
-            return _add_up(map(counted, batches)), warnings
+            totals = _add_up(map(count_batch, batches))
+            return _Tally(totals, warnings)
 
-        def merge(parts: list[tuple[list[pa.Table], set[str]]]) -> tuple[list[pa.Table], set[str]]:
-            return _add_up(chain(*(p[0] for p in parts))), set(chain(*(p[1] for p in parts)))
+        def merge(tallies: list[_Tally]) -> _Tally:
+            totals = _add_up(table for tally in tallies for table in tally.totals)
+            warnings = {warning for tally in tallies for warning in tally.warnings}
+            return _Tally(totals, warnings)
 
-        (total,), warnings = self.panel(columns).reduce(count, merge)
-        _warn_once_of_each_kind(warnings, notes)
+        tally = self.panel(columns).reduce(count, merge)
+        _warn_once_of_each_kind(tally.warnings, notes)
+        (total,) = tally.totals
         return self.localize(total["values"].combine_chunks()), total["counts"].to_numpy()
 
     def localize(self, times: pa.Array) -> pa.Array:
@@ -166,14 +183,17 @@ def _count(keys: pa.Array) -> pa.Table:
 
 def _add_up(counts: Iterable[pa.Table]) -> list[pa.Table]:
     """One table with the total count of each value, or no table if there was none."""
-    parts, total = iter(counts), list[pa.Table]()
-    while some := list(islice(parts, 256)):
-        grouped = stack(total + some).group_by("values", use_threads=False)
+    remaining = iter(counts)
+    total: list[pa.Table] = []
+    while True:
+        tables = list(islice(remaining, 256))  # Taking a few at a time bounds the memory.
+        if not tables:
+            return total
+        grouped = stack(total + tables).group_by("values", use_threads=False)
         sums = grouped.aggregate([("counts", "sum")])
         total = [pa.table({"values": sums["values"], "counts": sums["counts_sum"]})]
         if len(sums) > MAX_STEPS:
             raise InputError(f"There are over {MAX_STEPS:,} distinct times. Round them first.")
-    return total
 
 
 def tidy(name: str) -> str:
@@ -203,4 +223,7 @@ def with_keys(table: pa.Table, keys: Iterable[tuple[str, str]]) -> pa.Table:
 
 
 def stack(tables: Sequence[pa.Table]) -> pa.Table:
-    return pa.concat_tables(tables, promote_options="permissive") if len(tables) > 1 else tables[0]
+    """The rows of several tables in one. Where their types differ, the wider is taken."""
+    if len(tables) == 1:
+        return tables[0]
+    return pa.concat_tables(tables, promote_options="permissive")

@@ -6,7 +6,7 @@ import codecs
 import csv
 import re
 import unicodedata
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
 
@@ -17,60 +17,68 @@ import pyarrow.csv as arrow_csv
 
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.formats.binary import not_a_text_table, refuse_binary
-from sparkbpa.io.formats.header import (
-    HEAD_ROWS,
-    NO_HEADER,
-    ROWS,
-    find_header,
-    tabulate,
-    without_footnotes,
-)
+from sparkbpa.io.formats.header import HEAD_ROWS, NO_HEADER, find_header
 from sparkbpa.io.formats.paths import File
+from sparkbpa.io.formats.rows import ROWS, tabulate, without_footnotes
 from sparkbpa.io.limits import check_cells
 
 BLOCK_BYTES = 16 << 20  # read at a time
 LONGEST_VALUE = 25  # in bytes, on average, so that even a text without line ends has a limit
 _DELIMITERS = "\t;|, "  # the comma comes late, as it also marks decimals
-_MARKS = {
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF8: "utf-8-sig",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# One line. Quotes that open a field may hold line breaks.
 _LINE = re.compile(r'(?:[^"\n]+|(?<![^\n,;\t|])"[^"]*"|")*\n?')
 _ESCAPED_QUOTE = re.compile(r'\\"[^",;\t|\r\n]')  # as Spark and R write a quote within quotes
 
 
 def read_within_limit(file: File) -> bytes:
     """A text file's bytes. The values of a large one are counted first, a block at a time."""
-    if len(head := file.read(BLOCK_BYTES)) < BLOCK_BYTES:
+    head = file.read(BLOCK_BYTES)
+    if len(head) < BLOCK_BYTES:
         return head
-    line = (head.split(b"\n")[-2:] or [head])[0]
-    width = 1 + max(len(line.split()) - 1, *(line.count(mark) for mark in b"\t;|,"))
+    last_whole_line = head.split(b"\n")[-2:][0]
+    n_gaps = len(last_whole_line.split()) - 1
+    n_delimiters = max(last_whole_line.count(delimiter) for delimiter in b"\t;|,")
+    width = 1 + max(n_gaps, n_delimiters)
+    n_lines = 0
+    n_bytes = 0
     with file.stream() as stream:
-        lines = size = 0
-        while block := stream.read(BLOCK_BYTES):
-            lines, size = lines + block.count(b"\n"), size + len(block)
-            check_cells(max(lines * width, size // LONGEST_VALUE))
+        for block in read_blocks(stream, BLOCK_BYTES):
+            n_lines += block.count(b"\n")
+            n_bytes += len(block)
+            check_cells(max(n_lines * width, n_bytes // LONGEST_VALUE))
     return file.read()
+
+
+def read_blocks(stream: pa.NativeFile, size: int) -> Iterator[bytes]:
+    """The rest of a stream, `size` bytes at a time."""
+    return iter(lambda: stream.read(size), b"")
 
 
 def find_encoding(data: bytes, stated: str | None, notes: Notes) -> str:
     """The encoding that a byte-order mark or the user states, or else the likeliest."""
     refuse_binary(data)
-    for mark, encoding in _MARKS.items():
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if data.startswith(mark):
             return encoding
     if stated:
         return stated
-    if data[:200].count(0) > len(data[:200]) / 4:
-        return "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    head = data[:200]
+    if head.count(0) > len(head) / 4:
+        return "utf-16-le" if head[1::2].count(0) > head[0::2].count(0) else "utf-16-be"
     try:
         codecs.getincrementaldecoder("utf-8")().decode(data)
     except UnicodeDecodeError:
         text = data[: 1 << 22].decode(errors="replace")
-        if len(re.findall(r"[^\0-\x7f]", text)) > 4 * text.count("\ufffd") > 0:
-            return "utf-8"  # with a stray byte, which `decode` points out
+        n_non_ascii = len(re.findall(r"[^\0-\x7f]", text))
+        n_invalid = text.count("\ufffd")
+        if n_invalid and n_non_ascii > 4 * n_invalid:
+            return "utf-8"  # It has a stray byte, which `decode` points out.
         guess = _code_page(data)
         notes.warn(
             f"Text that is not UTF-8 was read as {guess}. If names look wrong, set --encoding."
@@ -104,7 +112,9 @@ def decode(data: bytes, encoding: str) -> str:
         raise not_a_text_table()
     if "\\" in text and _ESCAPED_QUOTE.search(text):
         text = text.replace('\\"', '""')
-    return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+    if "\r" in text:
+        text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return text
 
 
 @dataclass(frozen=True)
@@ -117,17 +127,21 @@ class Dialect:
 
     @classmethod
     def sniff(cls, text: str, header_row: int | None = None) -> Dialect:
+        """The dialect of a text. `header_row` counts from 1, and 0 means that there is none."""
         head = _head(text)
         if sum(bool(line.strip()) for line in head) < 2:
             raise InputError("The file has no rows of data. Check the export that wrote it.")
         for delimiter in _DELIMITERS:
             if sum(delimiter in line for line in head) < 2:
                 continue
-            if found := find_header([_fields(line, delimiter) for line in head], header_row):
-                names, skip = found
-                if delimiter == " " and _has_row_names(head[skip : skip + 5], len(names)):
-                    names = ["", *names]
-                return cls(delimiter, tuple(names), "".join(f"{line}\n" for line in head[:skip]))
+            header = find_header([_fields(line, delimiter) for line in head], header_row)
+            if header is None:
+                continue
+            names, data_start = header
+            if delimiter == " " and _has_row_names(head[data_start : data_start + 5], len(names)):
+                names = ["", *names]
+            preamble = "".join(f"{line}\n" for line in head[:data_start])
+            return cls(delimiter, tuple(names), preamble)
         raise InputError(
             f"Found no row of column names above rows of data. {NO_HEADER}. Fields must be "
             "separated by commas, semicolons, tabs, bars or spaces."
@@ -135,28 +149,37 @@ class Dialect:
 
     def table(self, text: str, notes: Notes) -> pa.Table:
         """Lines of data as a table of text."""
-        if (regular := self._regular(text)) is not None:
-            return without_footnotes(regular, notes)
+        table = self._parse_with_arrow(text)
+        if table is not None:
+            return without_footnotes(table, notes)
+        return tabulate(self.names, self._split(text), notes)
+
+    def _split(self, text: str) -> pa.ListArray:
+        """The fields of each line that is neither blank nor a comment."""
         lines = [line for line in text.split("\n") if line.strip() and not self._is_comment(line)]
         if self.delimiter == " ":
             lines = [line.strip().replace("\t", " ") for line in lines]
         if any('"' in line for line in lines):
+            # Python's reader refuses spaces after a closing quote.
             padding = re.compile(rf'(?<=") +(?=[{self.delimiter.strip()}\n]|$)')
             unpadded = (padding.sub("", line) if '" ' in line else line for line in lines)
-            rows = pa.array(_quoted(unpadded, self.delimiter, strict=True), ROWS)
-        elif self.delimiter == " ":
-            rows = pc.ascii_split_whitespace(pa.array(lines, pa.string()))
-        else:
-            rows = pc.split_pattern(pa.array(lines, pa.string()), self.delimiter)
-        return tabulate(self.names, rows, notes)
+            return pa.array(_split_quoted(unpadded, self.delimiter, strict=True), ROWS)
+        if self.delimiter == " ":
+            return pc.ascii_split_whitespace(pa.array(lines, pa.string()))
+        return pc.split_pattern(pa.array(lines, pa.string()), self.delimiter)
 
-    def _regular(self, text: str) -> pa.Table | None:
-        """Arrow's parser is several times as fast on narrow tables, and agrees on tidy lines."""
+    def _parse_with_arrow(self, text: str) -> pa.Table | None:
+        """The table by Arrow's parser, or None where that might differ from `_split`.
+
+        It is several times as fast on narrow tables, and agrees on tidy lines.
+        """
         if self.delimiter == " " or len(self.names) > 100 or not all(self.names):
             return None
-        quotes = text.count('"')
-        if quotes % 2 or (quotes and (f'{self.delimiter} "' in text or '  "' in text)):
+        n_quotes = text.count('"')
+        if n_quotes % 2:
             return None
+        if n_quotes and (f'{self.delimiter} "' in text or '  "' in text):
+            return None  # Arrow does not see a quote that follows padding.
         try:
             table = arrow_csv.read_csv(
                 pa.BufferReader(text.encode()),
@@ -167,9 +190,11 @@ class Dialect:
         except pa.ArrowInvalid:
             return None
         columns = [pc.utf8_trim_whitespace(column) for column in table.columns]
-        every_line = not quotes or len(table) == text.strip("\n").count("\n") + 1
-        tidy = every_line and pc.min(pc.binary_length(columns[0])).as_py()
-        return pa.table(columns, list(self.names)) if tidy else None
+        if n_quotes and len(table) != text.strip("\n").count("\n") + 1:
+            return None  # Quotes may have joined some lines.
+        if not pc.min(pc.binary_length(columns[0])).as_py():
+            return None  # A row whose first cell is empty may be blank.
+        return pa.table(columns, list(self.names))
 
     def _is_comment(self, line: str) -> bool:
         """A series may be named #flu, so a comment must also be too short for a row."""
@@ -180,17 +205,22 @@ def _head(text: str) -> list[str]:
     """The first lines, and fewer where they are very long. A quoted line break ends no line."""
     lines = [line[0] for line in islice(_LINE.finditer(text), HEAD_ROWS)]
     sizes = np.cumsum([len(line) for line in lines])
-    enough = max(int(np.searchsorted(sizes, 1 << 20)), int(np.argmax(sizes > 10_000)) + 8)
+    within_a_mebibyte = int(np.searchsorted(sizes, 1 << 20))
+    past_the_titles = int(np.argmax(sizes > 10_000)) + 8
+    enough = max(within_a_mebibyte, past_the_titles)
     return [line.removesuffix("\n") for line in lines[:enough]]
 
 
-def _has_row_names(lines: Sequence[str], headings: int) -> bool:
+def _has_row_names(lines: Sequence[str], n_headings: int) -> bool:
     """R's write.table opens each line with a quoted name, and gives these no heading."""
-    return all(line[0] == '"' and len(_fields(line, " ")) == headings + 1 for line in lines if line)
+    filled = [line for line in lines if line]
+    return all(line[0] == '"' and len(_fields(line, " ")) == n_headings + 1 for line in filled)
 
 
-def _quoted(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterable[list[str]]:
-    csv.field_size_limit(1 << 30)  # a packed series is one field
+def _split_quoted(
+    lines: Iterable[str], delimiter: str, strict: bool = False
+) -> Iterable[list[str]]:
+    csv.field_size_limit(1 << 30)  # A packed series is one field.
     try:
         ended = (line + "\n" for line in lines)
         yield from csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=strict)
@@ -199,6 +229,8 @@ def _quoted(lines: Iterable[str], delimiter: str, strict: bool = False) -> Itera
 
 
 def _fields(line: str, delimiter: str) -> list[str]:
+    """The cells of one line. A header may be written as a comment."""
     line = re.sub(r"^#+ +", "", line)
-    line = line.strip().replace("\t", " ") if delimiter == " " else line
-    return [cell.strip() for row in _quoted([line], delimiter) for cell in row]
+    if delimiter == " ":
+        line = line.strip().replace("\t", " ")
+    return [cell.strip() for row in _split_quoted([line], delimiter) for cell in row]

@@ -18,74 +18,118 @@ _FRACTION = re.compile(r"-?\d+\.\d*[1-9](E-\d+)?")
 
 
 def usual_id(table: Table, wanted: Sequence[str]) -> tuple[str, ...]:
-    """A column that is called series_id or the like, if it does tell series apart."""
+    """A column that is called series_id or the like, if it does tell series apart.
+
+    `wanted` are the columns that the user asks for as series. With them, a table that has only one
+    id is wide.
+    """
     data = table.data
     ids = matching(ID_NAMES, data.column_names)[:1]
     if not ids or _holds_measurements(data[ids[0]], data.column_names):
         return ()
-    flat = wanted and not any(is_list(kind) for kind in data.schema.types)
-    return () if flat and table.lazy is None and len(data[ids[0]].unique()) == 1 else ids
+    if not wanted or table.lazy is not None or any(map(is_list, data.schema.types)):
+        return ids
+    has_one_id = len(data[ids[0]].unique()) == 1
+    return () if has_one_id else ids
 
 
 def _holds_measurements(column: pa.ChunkedArray, header: Sequence[str]) -> bool:
-    """Fractions name series, as 250.01 names a diagnosis, only beside a time and a value column."""
-    usual = len(header) == 3 and matching(VALUE_NAMES, header)
-    return not usual and mostly(_FRACTION.fullmatch, column)
+    """Whether a column holds fractions that are values, and not names.
+
+    A fraction can be a name, as 250.01 is of a diagnosis. It is taken for one only in a table that
+    has nothing else but a time and a value column.
+    """
+    if len(header) == 3 and matching(VALUE_NAMES, header):
+        return False
+    return mostly(_FRACTION.fullmatch, column)
+
+
+def holds_labels(data: pa.Table, name: str, numbers: NumberFormat) -> bool:
+    """Whether a column holds words, or its heading says that its numbers name things."""
+    return bool(CODE.search(fold(name))) or not numbers.holds_numbers(data[name])
 
 
 def find_labels(
     data: pa.Table, time: Sequence[str], free: Sequence[str], numbers: NumberFormat
 ) -> list[str]:
-    """Where times repeat throughout, the columns of names and codes. Not all may be needed."""
+    """The columns of names and codes, in a table whose times repeat. Not all may be needed.
+
+    Parameters
+    ----------
+    data
+        The table.
+    time
+        The columns of the time, and of the date of publication.
+    free
+        The columns that have no role yet.
+    numbers
+        How the table writes its numbers.
+    """
     if distinct(data, time) > 0.9 * len(data):
         return []
     flat = [name for name in free if not pa.types.is_nested(data[name].type)]
-    labels = [n for n in flat if CODE.search(fold(n)) or not numbers.holds_numbers(data[n])]
-    codes = [n for n in flat if n not in labels and _looks_like_codes(data[n], numbers)]
-    known = distinct(data, labels)
-    labels += [n for n in codes if known > 1 and distinct(data, [*labels, n]) == known]
-    before = data.column_names[: min(data.column_names.index(time[0]), 5)]
-    codes += [name for name in before if name in flat and not role(name) and name not in codes]
-    codes = [n for n in codes if n not in labels and 2 * distinct(data, [n]) <= len(data)]
-    if codes and len(ids := [*labels, *codes]) < len(flat) and _makes_a_panel(data, time, ids):
-        labels = ids
+    labels = [name for name in flat if holds_labels(data, name, numbers)]
+    codes = [name for name in flat if name not in labels and _looks_like_codes(data[name], numbers)]
+
+    # A code that only repeats what the labels say is a label too.
+    n_series = distinct(data, labels)
+    if n_series > 1:
+        labels += [name for name in codes if distinct(data, [*labels, name]) == n_series]
+
+    # Plain numbers may be codes if they stand before the time, as in Store, Date, Sales.
+    before_time = data.column_names[: min(data.column_names.index(time[0]), 5)]
+    codes += [name for name in before_time if name in flat and not role(name) and name not in codes]
+    codes = [name for name in codes if name not in labels and _repeats(data, name)]
+    with_codes = [*labels, *codes]
+    leaves_a_value_column = len(with_codes) < len(flat)
+    if codes and leaves_a_value_column and _makes_a_panel(data, time, with_codes):
+        labels = with_codes
     return sorted(labels, key=lambda name: (name in codes, flat.index(name)))
+
+
+def _repeats(data: pa.Table, name: str) -> bool:
+    """Whether a column's cells occur at least twice each, on average."""
+    return 2 * distinct(data, [name]) <= len(data)
 
 
 def _looks_like_codes(column: pa.ChunkedArray, numbers: NumberFormat) -> bool:
     """Digits with a zero in front, or among words, as in 01, 02 and US."""
     if not is_text(column.type):
         return False
-    padded = pc.any(pc.match_substring_regex(column[:1000], r"^0\d+$")).as_py()
-    return bool(padded) or not numbers.reads_whole(column)
+    is_padded = pc.any(pc.match_substring_regex(column[:1000], r"^0\d+$")).as_py()
+    return bool(is_padded) or not numbers.reads_whole(column)
 
 
 def _makes_a_panel(data: pa.Table, time: Sequence[str], ids: Sequence[str]) -> bool:
-    """Whether numbers, as in Store, Date, Sales, leave no repeats and few holes as ids."""
-    half_full = distinct(data, ids) * distinct(data, time) <= 2 * len(data)
-    return half_full and distinct(data, [*time, *ids]) == len(data)
+    """Whether these ids leave no repeated rows, and fill at least half of series x times."""
+    is_half_full = distinct(data, ids) * distinct(data, time) <= 2 * len(data)
+    return is_half_full and distinct(data, [*time, *ids]) == len(data)
 
 
-def fewest(data: pa.Table, time: Sequence[str], labels: Sequence[str]) -> tuple[str, ...]:
-    """Drop labels, the last first, while the rest name every row and tell as many apart."""
-    best = distinct(data, [*time, *labels])
+def fewest_labels(data: pa.Table, time: Sequence[str], labels: Sequence[str]) -> tuple[str, ...]:
+    """Drop labels, the last first, while the rest name every row and tell as many rows apart."""
+    n_told_apart = distinct(data, [*time, *labels])
     for name in labels[::-1]:
         fewer = [other for other in labels if other != name]
-        names_all = not fewer or any(_is_filled(data[other]) for other in fewer)
-        if names_all and distinct(data, [*time, *fewer]) == best:
+        names_every_row = not fewer or any(_is_filled(data[other]) for other in fewer)
+        if names_every_row and distinct(data, [*time, *fewer]) == n_told_apart:
             labels = fewer
     return tuple(labels)
 
 
-def naming(data: pa.Table, free: Sequence[str], series: Sequence[str]) -> tuple[str, ...]:
+def column_naming(data: pa.Table, free: Sequence[str], series: Sequence[str]) -> tuple[str, ...]:
     """In a long table of one series, the column that holds the name by which it is asked for."""
     if matching(series, data.column_names):
         return ()
-    texts = (name for name in free[:50] if is_text(data[name].type))
-    return tuple(
-        n for n in texts if matching(series, [str(data[n][0])]) and distinct(data, [n]) == 1
-    )[:1]
+    for name in free[:50]:
+        if not is_text(data[name].type):
+            continue
+        first_cell = str(data[name][0])
+        if matching(series, [first_cell]) and distinct(data, [name]) == 1:
+            return (name,)
+    return ()
 
 
 def _is_filled(column: pa.ChunkedArray) -> bool:
-    return not pc.any(pc.equal(column.cast(pa.string()).fill_null(""), "")).as_py()
+    is_blank = pc.equal(column.cast(pa.string()).fill_null(""), "")
+    return not pc.any(is_blank).as_py()

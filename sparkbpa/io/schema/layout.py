@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
@@ -12,20 +12,19 @@ import pyarrow.compute as pc
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.io import vocabulary
 from sparkbpa.io.arrow import contiguous, is_list, is_text
-from sparkbpa.io.cells import UNNAMED, distinct, holds_dates, mostly
+from sparkbpa.io.cells import UNNAMED, distinct, mostly
 from sparkbpa.io.formats.table import Table
-from sparkbpa.io.formats.vectors import is_vector
-from sparkbpa.io.schema.id_columns import fewest, find_labels, naming, usual_id
-from sparkbpa.io.schema.numbers import NumberFormat
-from sparkbpa.io.schema.time_columns import find_time, publication_columns, says_weekly
+from sparkbpa.io.schema.id_columns import column_naming, fewest_labels, find_labels, usual_id
+from sparkbpa.io.schema.numbers import NumberFormat, ParsedColumns
+from sparkbpa.io.schema.time_roles import find_time_roles, time_headings
 from sparkbpa.io.schema.value_columns import partial_flags, why_no_series
+from sparkbpa.io.schema.vector_columns import check_packed_vectors, check_vector_columns
 from sparkbpa.io.time.dates import TimeFormat
-from sparkbpa.io.time.words import dated_heading, numbered_heading, role
 from sparkbpa.model.names import fold, listing, matching
 from sparkbpa.model.read_options import ColumnOptions
 
 Rows: TypeAlias = "pa.Table | pa.RecordBatch"
-_ARRAY = re.compile(r"\[|[^,; ]+[,; ]+[^,; ]+[,; ]")
+_ARRAY = re.compile(r"\[|[^,; ]+[,; ]+[^,; ]+[,; ]")  # how an array starts that is written as text
 
 
 @dataclass(frozen=True)
@@ -40,9 +39,12 @@ class Layout:
     published: TimeFormat | None = None  # when each row was, where rows may revise one another
     partial: tuple[tuple[str, tuple[str, ...]], ...] = ()  # columns, with the cells that flag a row
     names_its_values: bool = False  # whether a series is called ID/COLUMN, and not just ID
+    # The columns of a wide table that were parsed to find the layout, so that none is parsed twice.
+    parsed: ParsedColumns | None = field(default=None, compare=False, repr=False)
 
     @property
     def columns(self) -> list[str]:
+        """Every column that must be read."""
         published = self.published.columns if self.published else ()
         return [*self.ids, *self.time.columns, *published, *dict(self.partial), *self.values]
 
@@ -50,7 +52,7 @@ class Layout:
         """Each row's series id, as text. If `strict`, a row without one is refused."""
         parts = [data[name].cast(pa.string()) for name in self.ids]
         names = pc.binary_join_element_wise(*parts, "/") if len(parts) > 1 else parts[0]
-        if strict and (names.null_count or pc.min(pc.binary_length(names)).as_py() == 0):
+        if strict and _has_blanks(names):
             raise InputError(f"Some rows have no {listing(self.ids)}. Name them or remove them.")
         return contiguous(names)
 
@@ -66,179 +68,153 @@ class Layout:
                 data = data.filter(pc.invert(flagged))
         return data
 
+    def read_values(self, data: pa.Table) -> dict[str, np.ndarray]:
+        """Each column of values as floats, of shape (n_rows,)."""
+        parsed = self.parsed
+        if parsed is None or parsed.table is not data:  # The rows differ if some were dropped.
+            parsed = ParsedColumns(data, self.values, self.numbers)
+        return {name: parsed.values(name) for name in self.values}
+
+
+def _has_blanks(names: pa.Array | pa.ChunkedArray) -> bool:
+    return names.null_count > 0 or pc.min(pc.binary_length(names)).as_py() == 0
+
 
 def find_layout(table: Table, options: ColumnOptions, notes: Notes) -> Layout:
-    """Detect whatever the options leave open, and note the columns that are no series."""
-    data, names = table.data, table.data.column_names
+    """Detect whatever the options leave open.
+
+    Parameters
+    ----------
+    table
+        Of a lazy table, only the first rows are looked at.
+    options
+        The columns that the user has named, and how their cells are written.
+    notes
+        Receives the columns that are no series, each with its reason.
+    """
+    data = table.data
+    names = data.column_names
     if len(data) == 0:
         raise InputError("The table has no rows of data. Check the export that wrote it.")
     wanted = matching(options.target_col + options.controls, names)
-    excluded = {*matching(options.exclude, names)} - {*wanted}
+    excluded = set(matching(options.exclude, names)) - set(wanted)
     notes.left_out |= dict.fromkeys(sorted(excluded), "excluded")
     ids = matching(options.id_col, names) or usual_id(table, wanted)
-    taken = {*excluded, *ids, *matching(options.indicators, names)}
-    free = [name for name in names if name not in taken]
-    _check_vectors(data, ids, free, options)
-    if not matching(options.time_col, names) and (times := _time_headings(data, free)):
-        return _transposed(table, ids, times, free, options, notes)
-    time, published, dates = _times(data, [n for n in free if n not in wanted], options)
-    if is_list(data[time.columns[0]].type):
-        raise InputError(
-            f"Column {time.columns[0]!r} holds arrays. Give each series one `start` time."
-        )
+    indicators = matching(options.indicators, names)
+    free = _without(names, [*excluded, *ids, *indicators])  # the columns that have no role yet
+    check_vector_columns(data, ids, free, options)
+
+    if not matching(options.time_col, names):
+        headings = time_headings(data, free)
+        if headings:
+            return _transposed(table, ids, headings, free, options, notes)
+
+    time, published, publication_columns = find_time_roles(data, _without(free, wanted), options)
     data = _dated_rows(data, time.columns[0])
-    partial = partial_flags(data, [name for name in free if name not in wanted])
-    notes.left_out |= dict.fromkeys(dates, "a date of publication")
+    partial = partial_flags(data, _without(free, wanted))
+    notes.left_out |= dict.fromkeys(publication_columns, "a date of publication")
     notes.left_out |= dict.fromkeys(partial, "a flag for partial rows")
-    free = [name for name in free if name not in {*time.columns, *dates, *partial}]
-    usual = matching(vocabulary.VALUE_NAMES if ids else vocabulary.OBSERVATION_NAMES, free)
-    values = matching(options.value_col, names) or usual[:1]
-    if ids and values and _holds_arrays(data[values[0]], time.columns[0]):
-        if is_vector(data[values[0]].type) and _has_a_row_for_each_time(data, ids, time):
-            raise _misplaced_vectors(values[0])
-        return Layout("packed", time, ids, values[:1], NumberFormat(False, options.na_values))
-    numbers = NumberFormat.detect([data[name] for name in values or free], table.delimiter, options)
-    keys = [*time.columns, *(published.columns if published else ())]
-    labels = [] if ids else find_labels(data, keys, [n for n in free if n not in values], numbers)
-    ids = ids or fewest(data, keys, labels) or naming(data, free, options.target_col)
+    free = _without(free, [*time.columns, *publication_columns, *partial])
+
+    usual_names = vocabulary.VALUE_NAMES if ids else vocabulary.OBSERVATION_NAMES
+    named_values = matching(options.value_col, names) or matching(usual_names, free)[:1]
+    if ids and named_values and _holds_arrays(data[named_values[0]], time.columns[0]):
+        check_packed_vectors(data, ids, time.columns, named_values[0])
+        return Layout("packed", time, ids, named_values[:1], NumberFormat(False, options.na_values))
+
+    likely_values = [data[name] for name in named_values or free]
+    numbers = NumberFormat.detect(likely_values, table.delimiter, options)
+    labels: list[str] = []
+    if not ids:
+        keys = [*time.columns, *published.columns] if published else time.columns
+        labels = find_labels(data, keys, _without(free, named_values), numbers)
+        ids = fewest_labels(data, keys, labels) or column_naming(data, free, options.target_col)
+
     # A user who asks for ID/COLUMN means the table to have a series for each column.
-    asked = [fold(name) for name in (*options.target_col, *options.controls, *options.exclude)]
-    by_column = bool(ids) and any(a.endswith(f"/{fold(n)}") for a in asked for n in free)
-    if (ids or published) and not values and not by_column:
-        values = matching(vocabulary.LONG_VALUE_NAMES, free)[:1]
-    kept = {*values, *(name for name in wanted if numbers.holds_numbers(data[name]))}
-    reasons = dict.fromkeys(
-        (n for n in free if n not in ids and n not in kept), "not a value column"
-    )
-    if not values:
-        reasons = why_no_series(data, [*reasons], labels, numbers, bool(ids or dates))
+    has_series_by_column = bool(ids) and _is_asked_for_by_column(free, options)
+    if (ids or published) and not named_values and not has_series_by_column:
+        named_values = matching(vocabulary.LONG_VALUE_NAMES, free)[:1]
+    wanted_numbers = [name for name in wanted if numbers.holds_numbers(data[name])]
+    undecided = _without(free, [*ids, *named_values, *wanted_numbers])
+    parsed = None
+    if named_values:
+        reasons = dict.fromkeys(undecided, "not a value column")
+    else:
+        parsed = ParsedColumns(data, _without(free, ids), numbers)
+        reasons = why_no_series(parsed, undecided, labels, is_long=bool(ids or publication_columns))
     notes.left_out |= {name: why for name, why in reasons.items() if not UNNAMED.fullmatch(name)}
-    values = tuple(name for name in free if name not in ids and name not in reasons)
-    if not values and not matching(options.indicators, names):
+    values = tuple(_without(free, [*ids, *reasons]))
+    if not values and not indicators:
         raise InputError(
             f"No column beside {listing(time.columns)} holds numbers. If one does, name it with "
             "--value-col."
         )
-    suffixed = len(values) > 1 or any(a.endswith(f"/{fold(n)}") for a in asked for n in values)
-    kind = "long" if ids else "wide"
-    return Layout(kind, time, ids, values, numbers, published, (*partial.items(),), suffixed)
-
-
-def _check_vectors(
-    data: pa.Table, ids: Sequence[str], free: Sequence[str], options: ColumnOptions
-) -> None:
-    """Refuse a column of MLlib's Vectors, unless it may be packed or another holds the values."""
-    kinds = dict(zip(data.column_names, data.schema.types, strict=True))
-    vectors = [name for name in free if is_vector(kinds[name])]
-    if not vectors:
-        return
-    usual = matching(vocabulary.VALUE_NAMES, free) if ids else ()
-    values = matching(options.value_col, free) or usual[:1]
-    if not values:
-        raise _misplaced_vectors(vectors[0])
-    may_be_packed = bool(ids) and len(values) == 1
-    for name in values:
-        if name in vectors and not may_be_packed:
-            raise _misplaced_vectors(name)
-
-
-def _has_a_row_for_each_time(data: pa.Table, ids: Sequence[str], time: TimeFormat) -> bool:
-    """Whether a table with ids and Vectors is no packed one, whose rows are whole series."""
-    if fold(time.columns[0]) == "start" or len(data) == 1:
-        return False
-    return distinct(data, ids) < len(data) or distinct(data, time.columns) == len(data)
-
-
-def _misplaced_vectors(name: str) -> InputError:
-    return InputError(
-        f"Column {name!r} holds MLlib Vectors, which are read only as the values of a packed "
-        "table: series_id, start, values. In a table with a row for each time, replace it by a "
-        f"column for each element, such as pyspark.ml.functions.vector_to_array({name!r})[0], "
-        "or leave it out with --exclude."
+    is_wide_in_memory = not ids and table.lazy is None
+    return Layout(
+        kind="long" if ids else "wide",
+        time=time,
+        ids=ids,
+        values=values,
+        numbers=numbers,
+        published=published,
+        partial=tuple(partial.items()),
+        names_its_values=len(values) > 1 or _is_asked_for_by_column(values, options),
+        parsed=parsed if is_wide_in_memory else None,
     )
 
 
-def _times(
-    data: pa.Table, names: Sequence[str], options: ColumnOptions
-) -> tuple[TimeFormat, TimeFormat | None, list[str]]:
-    """The time, the date of publication if it counts as one, and all the columns of such dates."""
-    stated = matching(options.time_col, data.column_names)
-    named = matching(filter(None, [options.as_of_col]), names)
-    dates = [
-        n for n in dict.fromkeys([*named, *publication_columns(data, names)]) if n not in stated
-    ]
-    time = TimeFormat(stated, options) if stated else None
-    time = time or find_time(data, [name for name in names if name not in dates], options)
-    # A date of report is the time in a table that has no other, or only a year or row numbers.
-    spare = [name for name in dates if name not in named]
-    if spare and not stated and (not time or _is_weak(data, time.columns, spare[0])):
-        time = find_time(data, spare, options) or TimeFormat((spare[0],), options)
-        dates = [name for name in dates if name not in time.columns]
-    if not time:
-        raise InputError(f"Found no time among {listing(names, 8)}. Name it with --time-col.")
-    time = replace(time, is_weekly=options.has_weekly_step or says_weekly(data))
-    certain = (*vocabulary.VINTAGE_NAMES, *map(vocabulary.squeezed, named))
-    varying = (n for n in dates if vocabulary.squeezed(n) in certain or distinct(data, [n]) > 1)
-    column = next(varying, None)
-    return time, replace(time, columns=(column,), options=options) if column else None, dates
+def _without(names: Sequence[str], unwanted: Sequence[str]) -> list[str]:
+    dropped = set(unwanted)
+    return [name for name in names if name not in dropped]
 
 
-def _is_weak(data: pa.Table, time: Sequence[str], report: str) -> bool:
-    """Whether the time is only a row number, or the year or month in which the report lies."""
-    if UNNAMED.fullmatch(time[0]) and not holds_dates(data[time[0]]):
-        return not mostly(lambda cell: len(cell) in (6, 8), data[time[0]])
-    reports = distinct(data, [report])
-    return reports == distinct(data, [report, *time]) > 3 * distinct(data, time)
-
-
-def _time_headings(data: pa.Table, free: Sequence[str]) -> dict[str, str]:
-    """If the table has a column for each time, the time that each of those headings names."""
-    names = data.column_names
-    if role(names[0]) in ("date", "time") or holds_dates(data[0]):
-        return {}
-    dated = {name: time for name in free if (time := dated_heading(name))}
-    if 2 * len(dated) > len(names) > 2:
-        return dated
-    numbered = {name: time for name in free if (time := numbered_heading(name))}
-    others = [name for name in names if name not in numbered]
-    is_run = len(numbered) > 2 and len({*np.diff([*map(int, numbered.values())])}) == 1
-    if not is_run or 2 * len(numbered) <= len(names) or not others or any(map(role, others)):
-        return {}
-    words = NumberFormat(False, ())
-    has_names = any(not words.holds_numbers(data[name]) for name in others)
-    return numbered if has_names and not any(holds_dates(data[n]) for n in others) else {}
+def _is_asked_for_by_column(columns: Sequence[str], options: ColumnOptions) -> bool:
+    """Whether an option names a series as ID/COLUMN, with one of these columns."""
+    asked = [fold(name) for name in (*options.target_col, *options.controls, *options.exclude)]
+    return any(name.endswith(f"/{fold(column)}") for name in asked for column in columns)
 
 
 def _transposed(
     table: Table,
     ids: tuple[str, ...],
-    times: dict[str, str],
-    free: list[str],
+    headings: Sequence[str],
+    free: Sequence[str],
     options: ColumnOptions,
     notes: Notes,
 ) -> Layout:
-    data, others = table.data, [name for name in free if name not in times]
-    numbers = NumberFormat.detect([data[name] for name in times], table.delimiter, options)
+    """The layout of a table whose `headings` are times."""
+    data = table.data
+    others = _without(free, headings)
+    numbers = NumberFormat.detect([data[name] for name in headings], table.delimiter, options)
     if not matching(options.id_col, ids) and distinct(data, ids) < len(data):
         labels = [name for name in others if not numbers.holds_numbers(data[name])]
-        ids = fewest(data, (), [*ids, *labels]) or ids
-    if not ids and not others:
-        raise InputError("The columns are dates, but none names the series. Add one that does.")
-    ids = ids or (others[0],)
-    notes.left_out |= {n: "not a time" for n in others if n not in ids and not UNNAMED.fullmatch(n)}
+        ids = fewest_labels(data, (), [*ids, *labels]) or ids
+    if not ids:
+        if not others:
+            raise InputError("The columns are dates, but none names the series. Add one that does.")
+        ids = (others[0],)
+    for name in _without(others, ids):
+        if not UNNAMED.fullmatch(name):
+            notes.left_out[name] = "not a time"
     time = TimeFormat(("date",), options, options.has_weekly_step)
-    return Layout("transposed", time, ids, tuple(times), numbers)
+    return Layout("transposed", time, ids, tuple(headings), numbers)
 
 
-def _holds_arrays(column: pa.ChunkedArray, time: str) -> bool:
-    return is_list(column.type) or (fold(time) == "start" and mostly(_ARRAY.match, column))
+def _holds_arrays(column: pa.ChunkedArray, time_column: str) -> bool:
+    """Text is taken for arrays only beside a time that is called `start`."""
+    if is_list(column.type):
+        return True
+    return fold(time_column) == "start" and mostly(_ARRAY.match, column)
 
 
-def _dated_rows(data: pa.Table, time: str) -> pa.Table:
+def _dated_rows(data: pa.Table, time_column: str) -> pa.Table:
     """Rows of units and totals say nothing about what a column holds."""
-    if not is_text(data[time].type):
+    times = data[time_column]
+    if not is_text(times.type):
         return data
-    dated = pc.match_substring_regex(data[time], r"\pN").fill_null(False)
-    labelled = pc.match_substring_regex(data[time], r"^\pL{4,} \pL").fill_null(False)
-    dated = pc.and_not(dated, labelled)
-    return data.filter(dated) if 0 < pc.sum(dated).as_py() < len(data) else data
+    has_digit = pc.match_substring_regex(times, r"\pN").fill_null(False)
+    starts_with_words = pc.match_substring_regex(times, r"^\pL{4,} \pL").fill_null(False)
+    is_dated = pc.and_not(has_digit, starts_with_words)
+    if 0 < pc.sum(is_dated).as_py() < len(data):
+        return data.filter(is_dated)
+    return data

@@ -1,7 +1,7 @@
-"""Which columns hold the time that a value describes, and which the date of its publication."""
+"""Which columns spell a time. Where several could, they must agree."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,163 +13,233 @@ from sparkbpa.io.arrow import is_text
 from sparkbpa.io.cells import UNNAMED, distinct, holds_dates, mostly, sample
 from sparkbpa.io.time.dates import TimeFormat
 from sparkbpa.io.time.words import CLOCK, YEAR, hinted_role, period_of_year, role
-from sparkbpa.io.vocabulary import FREQUENCY_NAMES, PUBLISHED, SPAN, VINTAGE_NAMES, squeezed
+from sparkbpa.io.vocabulary import SPAN, squeezed
 from sparkbpa.model.grid import DAY, Grid, Times
 from sparkbpa.model.names import listing
 from sparkbpa.model.read_options import DateOptions
 
-_CODE = re.compile(rf"{YEAR.pattern}[0-5]\d([0-3]\d)?")  # such as 202405 or 20240131
-
-
-def publication_columns(data: pa.Table, names: Sequence[str]) -> list[str]:
-    """The columns of dates whose names speak of publishing. The surest comes first."""
-    named = [name for name in names if PUBLISHED.search(squeezed(name))]
-    found = [n for n in named if holds_dates(data[n]) or mostly(_CODE.fullmatch, data[n])]
-    order = {name: k for k, name in enumerate(VINTAGE_NAMES)}
-    return sorted(found, key=lambda name: order.get(squeezed(name), len(order)))
-
-
-def says_weekly(data: pa.Table) -> bool:
-    """Whether a column states that the table's times are weeks."""
-    stating = (data[name] for name in data.column_names[:50] if squeezed(name) in FREQUENCY_NAMES)
-    return any({*sample(column)} in ({"W"}, {"WEEK"}, {"WEEKLY"}) for column in stating)
+TIME_CODE = re.compile(rf"{YEAR.pattern}[0-5]\d([0-3]\d)?")  # such as 202405 or 20240131
+UNIT_OF_ROLE: dict[str | None, str] = {"week": "W", "month": "M", "quarter": "Q"}
+_UNITS = "WMQSH"  # from the finest: week, month, quarter, and two letters for half a year
+_PREFERRED_ROLES = ("date", "time", "week", "month", "year", "day", "hour", "minute", "second")
+_SMALL_NUMBER = re.compile(r"[0-5]?\d(\.0)?")
 
 
 def find_time(data: pa.Table, names: Sequence[str], options: DateOptions) -> TimeFormat | None:
-    """The likeliest spelling of the time. Any other that is plausible must agree with it."""
-    found = [TimeFormat(columns, options) for columns in _spellings(data, names)]
-    if len(found) < 2:
-        return found[0] if found else None
-    best, own = found[0], _by_row(data, found[0])
-    for other in (spelling for spelling in found[1:] if _is_plausible(data, spelling)):
-        if own is None or (times := _by_row(data, other)) is None:
+    """The likeliest spelling of the time among the named columns, or None if there is none.
+
+    Any other spelling that is plausible must agree with it. One that agrees, and gives more rows a
+    time, takes its place.
+    """
+    spellings = [TimeFormat(columns, options) for columns in _spellings(data, names)]
+    if not spellings:
+        return None
+    best, *rivals = spellings
+    best_times = _by_row(data, best) if rivals else None
+    if best_times is None:
+        return best
+    for rival in rivals:
+        rival_times = _by_row(data, rival) if _is_plausible(data, rival) else None
+        if rival_times is None:
             continue
-        if not (agreeing := _agreeing(data, own, best, other)):
-            if 2 * distinct(data, other.columns) >= distinct(data, best.columns):
+        agreeing = _agreeing(data, best_times, best, rival)
+        if agreeing is None:
+            if 2 * distinct(data, rival.columns) >= distinct(data, best.columns):
                 raise InputError(
-                    f"Both {listing(best.columns)} and {listing(other.columns)} could be the time, "
+                    f"Both {listing(best.columns)} and {listing(rival.columns)} could be the time, "
                     "and they differ. Name the one that the values describe with --time-col."
                 )
-        elif times.step == own.step and times.known.sum() > own.known.sum():
-            best, own = agreeing, times
+            continue
+        dates_more_rows = rival_times.known.sum() > best_times.known.sum()
+        if rival_times.step == best_times.step and dates_more_rows:
+            best = agreeing
+            best_times = rival_times
     return best
 
 
-def _spellings(data: pa.Table, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
+def _spellings(data: pa.Table, names: Sequence[str]) -> list[tuple[str, ...]]:
     """Dates first, then a year and its parts, then numbers that are named like times."""
-    roles = {name: part for name in names if (part := role(name))}
-    likely = [*dict.fromkeys([*roles, *names[:50], *names[-5:]])]
-    dates = {name: distinct(data, [name]) for name in likely if holds_dates(data[name])}
-    if {"date", "time", "year"} & {*roles.values()} and not dates.keys() & roles:
-        dates = {name: count for name, count in dates.items() if count > 1}
-    for day in sorted(dates, key=lambda n: (dates[n] > 1, n in roles, dates[n]), reverse=True):
-        hours = pc.match_substring_regex(data[day][:200].cast(pa.string()), r"[1-9]0?:|:0?[1-9]")
-        clocks = [name for name in likely if name != day and _holds_clock(name, data[name])]
-        needless = pc.any(hours).as_py() or dates[day] == len(data) > 2
-        yield (day,) if needless else (day, *clocks[:1])
+    roles = {}
+    for name in names:
+        part = role(name)
+        if part:
+            roles[name] = part
+    # A wide table has too many columns to look into each.
+    likely = list(dict.fromkeys([*roles, *names[:50], *names[-5:]]))
+    dates = _date_columns(data, likely, roles)
+    spellings = [_with_clock(data, name, n_dates, likely) for name, n_dates in dates.items()]
+
     others = [name for name in likely if name not in dates]
-    if divided := _year_and_parts(data, others):
-        yield divided
-    order = ("date", "time", "week", "month", "year", "day", "hour", "minute", "second")
-    numbered = [name for part in order for name in others if roles.get(name) == part]
-    coded = [n for n in others if hinted_role(n) and mostly(_CODE.fullmatch, data[n])]
-    if dates or divided:
-        yield from ((name,) for name in coded)
-        return
+    year_and_parts = _year_and_parts(data, others)
+    if year_and_parts:
+        spellings.append(year_and_parts)
+
+    hinted = [name for name in others if hinted_role(name)]
+    coded = [name for name in hinted if mostly(TIME_CODE.fullmatch, data[name])]
+    if spellings:
+        return spellings + [(name,) for name in coded]
+
+    # Failing all else, the time is the likeliest single column of numbers.
+    numbered = list(coded)
+    for part in _PREFERRED_ROLES:
+        numbered += [name for name in others if roles.get(name) == part]
     numbered += filter(UNNAMED.fullmatch, [*names[:1], *names[-1:]])
-    numbered += [n for n in others[:1] if mostly(_CODE.fullmatch, data[n])]
-    numbered += [n for n in others if hinted_role(n) == "year" and mostly(YEAR.fullmatch, data[n])]
-    yield from ((name,) for name in [*coded, *numbered][:1])
+    numbered += [name for name in others[:1] if mostly(TIME_CODE.fullmatch, data[name])]
+    named_years = [name for name in hinted if hinted_role(name) == "year"]
+    numbered += [name for name in named_years if mostly(YEAR.fullmatch, data[name])]
+    return [(name,) for name in numbered[:1]]
+
+
+def _date_columns(data: pa.Table, names: Sequence[str], roles: dict[str, str]) -> dict[str, int]:
+    """The columns of dates, the likeliest time first, each with its number of distinct dates."""
+    counts = {name: distinct(data, [name]) for name in names if holds_dates(data[name])}
+    # A constant date is not the time if a column without dates is named like one.
+    has_named_time = any(part in ("date", "time", "year") for part in roles.values())
+    if has_named_time and not any(name in roles for name in counts):
+        counts = {name: count for name, count in counts.items() if count > 1}
+
+    def likelihood(name: str) -> tuple[bool, bool, int]:
+        return counts[name] > 1, name in roles, counts[name]
+
+    return {name: counts[name] for name in sorted(counts, key=likelihood, reverse=True)}
+
+
+def _with_clock(data: pa.Table, day: str, n_dates: int, names: Sequence[str]) -> tuple[str, ...]:
+    """A column of dates, and the column of times of day beside it if the dates need one."""
+    first_dates = data[day][:200].cast(pa.string())
+    has_hours = pc.any(pc.match_substring_regex(first_dates, r"[1-9]0?:|:0?[1-9]")).as_py()
+    tells_rows_apart = n_dates == len(data) and n_dates > 2
+    if has_hours or tells_rows_apart:
+        return (day,)
+    clocks = [name for name in names if name != day and _holds_clock(name, data[name])]
+    return (day, *clocks[:1])
 
 
 def _year_and_parts(data: pa.Table, names: Sequence[str]) -> tuple[str, ...]:
     """A column of years with the columns that divide them, under whatever names."""
-    parts = {part: name for name in reversed(names) if (part := role(name))}
-    years = [name for name in names if hinted_role(name) == "year"] or names[:3]
-    years = [name for name in years if mostly(YEAR.fullmatch, data[name])]
-    if not (year := parts.get("year") or next(iter(years), None)):
+    column_of: dict[str, str] = {}  # the first column that is named for each part of a time
+    for name in names:
+        part = role(name)
+        if part:
+            column_of.setdefault(part, name)
+    likely_years = [name for name in names if hinted_role(name) == "year"] or names[:3]
+    years = [name for name in likely_years if mostly(YEAR.fullmatch, data[name])]
+    year = column_of.get("year") or next(iter(years), None)
+    if not year:
         return ()
-    if {"day", "month"} <= parts.keys():
+    if "day" in column_of and "month" in column_of:
         smaller = ("month", "day", "hour", "minute", "second")
-        return year, *(parts[part] for part in smaller if part in parts)
-    units = {name: unit for name in names if name != year and (unit := _unit(data, year, name))}
-    finest = min(units, key=lambda name: ("WMQSH".index(units[name]), not role(name)), default=None)
-    if finest is None:
+        return year, *(column_of[part] for part in smaller if part in column_of)
+
+    units = {}
+    for name in names:
+        unit = None if name == year else _unit(data, year, name)
+        if unit:
+            units[name] = unit
+    if not units:
         return ()
-    stem = squeezed(finest)[:3]  # ISO_WEEK goes with ISO_YEAR, and MMWR_WEEK with MMWR_YEAR
-    return next((name for name in years if squeezed(name).startswith(stem)), year), finest
+    finest = min(units, key=lambda name: (_UNITS.index(units[name]), not role(name)))
+    # ISO_WEEK goes with ISO_YEAR, and MMWR_WEEK with MMWR_YEAR.
+    stem = squeezed(finest)[:3]
+    year = next((name for name in years if squeezed(name).startswith(stem)), year)
+    return year, finest
 
 
 def _unit(data: pa.Table, year: str, name: str) -> str | None:
     """W, M, Q, S or H if a column names weeks, months, quarters or halves of a year."""
-    cells, hint = sample(data[name]), hinted_role(name)
+    column = data[name]
+    cells = sample(column)
+    hint = hinted_role(name)
     if not cells:
         return None
-    if is_text(data[name].type) and not cells[0].isdigit():
-        codes = [code for cell in cells if (code := period_of_year(cell)) and code[0] != "A"]
-        varied = hint or len({*codes}) > 2
-        return codes[0][0] if varied and 2 * len(codes) > len(cells) else None
-    if not mostly(lambda cell: re.fullmatch(r"[0-5]?\d(\.0)?", cell), data[name]):
+    if is_text(column.type) and not cells[0].isdigit():
+        return _unit_of_words(cells, is_named_like_time=bool(hint))
+    if not mostly(_SMALL_NUMBER.fullmatch, column):
         return None
-    if hint in ("week", "month", "quarter"):
-        return hint[0].upper()
+    if hint in UNIT_OF_ROLE:
+        return UNIT_OF_ROLE[hint]
     # Stores and states are numbered too, so an unknown heading needs the numbers of a calendar.
-    numbers = {cell for cell in data[name].cast(pa.string()).unique().to_pylist() if cell}
-    if len(numbers) in (52, 53) and {f"{n}" for n in range(10, 53)} <= numbers:
-        return "W" if distinct(data, [year, name]) > 2 * distinct(data, [year]) else None
-    return "M" if hint == "time" and len(numbers) in (12, 13) else None
+    numbers = {cell for cell in column.cast(pa.string()).unique().to_pylist() if cell}
+    if len(numbers) in (52, 53) and numbers.issuperset(map(str, range(10, 53))):
+        divides_years = distinct(data, [year, name]) > 2 * distinct(data, [year])
+        return "W" if divides_years else None
+    if hint == "time" and len(numbers) in (12, 13):
+        return "M"
+    return None
+
+
+def _unit_of_words(cells: Sequence[str], is_named_like_time: bool) -> str | None:
+    """The unit of cells such as Mar or Q1, if most of them name a part of a year."""
+    codes = [code for code in map(period_of_year, cells) if code and not code.startswith("A")]
+    if 2 * len(codes) <= len(cells):
+        return None
+    if is_named_like_time or len(set(codes)) > 2:
+        return codes[0][0]
+    return None
 
 
 def _holds_clock(name: str, column: pa.ChunkedArray) -> bool:
+    """Whether a column holds times of day."""
     if pa.types.is_time(column.type) or role(name) == "hour":
         return True
-    labelled = role(name) == "time" and len(name) > 1  # T may be a temperature, as in 13.60
-    return is_text(column.type) and mostly(
-        lambda c: CLOCK.fullmatch(c) and (labelled or ":" in c), column
-    )
+    if not is_text(column.type):
+        return False
+    is_named_time = role(name) == "time" and len(name) > 1  # T may be a temperature, as in 13.60.
+
+    def is_clock(cell: str) -> bool:
+        return bool(CLOCK.fullmatch(cell)) and (is_named_time or ":" in cell)
+
+    return mostly(is_clock, column)
 
 
-def _is_plausible(data: pa.Table, other: TimeFormat) -> bool:
+def _is_plausible(data: pa.Table, rival: TimeFormat) -> bool:
     """A year with a month is no rival to a date, since the year may be a fiscal one."""
-    if len(other.columns) > 1 and not holds_dates(data[other.columns[0]]):
-        return len(other.columns) == 2 and _unit(data, *other.columns) == "W"
-    return hinted_role(other.columns[0]) is not None
+    if len(rival.columns) > 1 and not holds_dates(data[rival.columns[0]]):
+        return len(rival.columns) == 2 and _unit(data, *rival.columns) == "W"
+    return hinted_role(rival.columns[0]) is not None
 
 
 def _by_row(data: pa.Table, spelling: TimeFormat) -> Times | None:
     """The time of each row, or None unless the columns can be read as dates that keep a step."""
     keys = spelling.keys(data)
+    distinct_keys = keys.unique()
     try:
-        times = spelling.parse(unique := keys.unique(), Notes())
+        times = spelling.parse(distinct_keys, Notes())
     except InputError:
         return None
     if not times.dated or not times.step:
         return None
-    return replace(times, wall=times.wall[pc.index_in(keys, unique).to_numpy()], offset=None)
+    positions = pc.index_in(keys, distinct_keys).to_numpy()
+    return replace(times, wall=times.wall[positions], offset=None)
 
 
-def _agreeing(data: pa.Table, own: Times, best: TimeFormat, other: TimeFormat) -> TimeFormat | None:
-    """The other spelling, in the calendar of weeks under which it names the same periods."""
-    is_span = bool(SPAN.search(squeezed(best.columns[0] + other.columns[0])))
-    calendars = dict.fromkeys([other.options.iso_weeks, False, True])
-    spellings = [replace(other, options=replace(other.options, iso_weeks=c)) for c in calendars]
-    shares = [_share_alike(own, _by_row(data, spelling), is_span) for spelling in spellings]
+def _agreeing(
+    data: pa.Table, best_times: Times, best: TimeFormat, rival: TimeFormat
+) -> TimeFormat | None:
+    """The rival, in the calendar of weeks under which it names the same periods as the best."""
+    is_span = bool(SPAN.search(squeezed(best.columns[0] + rival.columns[0])))
+    spellings = []
+    for iso_weeks in dict.fromkeys([rival.options.iso_weeks, False, True]):
+        spellings.append(replace(rival, options=replace(rival.options, iso_weeks=iso_weeks)))
+    shares = [_share_alike(best_times, _by_row(data, spelling), is_span) for spelling in spellings]
     return spellings[np.argmax(shares)] if max(shares) > 1 / 3 else None
 
 
-def _share_alike(one: Times, two: Times | None, is_span: bool) -> float:
+def _share_alike(first: Times, second: Times | None, is_span: bool) -> float:
     """The share of rows in which two times name one period. Those that are merely close count half.
 
     Close ones may be the two ends of a period, one instant in two zones, or a day and its week.
     """
-    if two is None or one.step is None or two.step is None:
+    if second is None or first.step is None or second.step is None:
         return 0.0
-    if not (both := one.known & two.known).any():
+    both_known = first.known & second.known
+    if not both_known.any():
         return 1.0
-    first, second = one.wall[both], two.wall[both]
-    step = max(one.step, two.step, key=lambda step: step.length)
+    first_wall = first.wall[both_known]
+    second_wall = second.wall[both_known]
+    step = max(first.step, second.step, key=lambda step: step.length)
     grid = Grid.around(0, step)
-    same = grid.locate(first, one.step) == grid.locate(second, two.step)
-    may_differ = is_span or step.length < DAY or one.step != two.step
-    close = may_differ & (np.abs(first - second) <= max(DAY, 1.02 * step.length))
-    return float(np.maximum(same, close / 2).mean())
+    is_same = grid.locate(first_wall, first.step) == grid.locate(second_wall, second.step)
+    may_differ = is_span or step.length < DAY or first.step != second.step
+    is_close = may_differ & (np.abs(first_wall - second_wall) <= max(DAY, 1.02 * step.length))
+    return float(np.maximum(is_same, is_close / 2).mean())

@@ -147,11 +147,7 @@ def _read_transposed(name: str, data: Rows, layout: Layout, notes: Notes) -> Mem
 
 def _wide_series(data: Rows, layout: Layout, notes: Notes) -> SeriesByName:
     """The value columns of a wide table, as numbers."""
-    plain = layout.numbers.read_plain(data, layout.values)
-    series = {
-        name: plain[name] if name in plain else layout.numbers.read(data[name], name)
-        for name in layout.values
-    }
+    series = layout.read_values(data)
     counters = [name for name, values in series.items() if counts_rows(values)]
     if counters:
         notes.warn(f"{listing(counters)} may be a row counter. If so, pass it to --exclude.")

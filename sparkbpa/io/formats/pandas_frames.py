@@ -1,0 +1,48 @@
+"""pandas objects as tables."""
+
+from collections.abc import Hashable
+
+import pandas as pd
+import pyarrow as pa
+
+from sparkbpa.io.formats.table import Table, plain, tidy
+from sparkbpa.io.formats.vectors import VECTOR
+
+
+def from_pandas(data: pd.DataFrame | pd.Series) -> Table:
+    """The index becomes the first columns. An unnamed one is the time only if no column is."""
+    frame = data.to_frame(data.name or "target") if isinstance(data, pd.Series) else data
+    columns = []
+    for level, level_name in enumerate(frame.index.names):
+        label = level_name or ""
+        if label not in frame:
+            columns.append((label, frame.index.get_level_values(level)))
+    columns += frame.items()
+    names = [_column_name(label) for label, _ in columns]
+    arrays = [_to_arrow(column) for _, column in columns]
+    return Table("the DataFrame", pa.table(arrays, names))
+
+
+def _column_name(label: Hashable) -> str:
+    """The levels of a MultiIndex are joined, as in Close/AAPL."""
+    if isinstance(label, tuple):
+        return tidy("/".join(map(str, label)))
+    return tidy(str(label))
+
+
+def _to_arrow(column: pd.Series | pd.Index) -> pa.Array:
+    if isinstance(column.dtype, pd.PeriodDtype):
+        column = pd.PeriodIndex(column).to_timestamp()
+    if column.dtype == object and _holds_vectors(column):
+        arrays = [cell.toArray() if hasattr(cell, "toArray") else None for cell in column]
+        return pa.array(arrays, VECTOR)
+    try:
+        return plain(pa.array(column, from_pandas=True))
+    except (pa.ArrowException, TypeError):  # There are words among the numbers.
+        return pa.array(column.astype("string"), pa.string())
+
+
+def _holds_vectors(column: pd.Series | pd.Index) -> bool:
+    """Whether the cells are MLlib's Vectors, as `toPandas` leaves them."""
+    first_cell = next((cell for cell in column if cell is not None), None)
+    return hasattr(first_cell, "toArray")
