@@ -183,3 +183,20 @@ def test_many_columns_are_read_as_a_few_are(tmp_path):
         few |= sparkbpa.inspect(tmp_path / "few.csv", na_values=-9)["series"]
     assert whole == few
     assert len(whole) == 898
+
+
+@pytest.mark.parametrize("n_columns", [3, 300])
+def test_the_cells_of_a_wide_table_are_cast_once(n_columns, save, look, monkeypatch):
+    names = [f"term {number}" for number in range(n_columns)]
+    rows = [",".join([f"2024-01-{day}", *[f"{day}.5"] * n_columns]) for day in range(10, 20)]
+    path = save("\n".join([",".join(["date", *names]), *rows]))
+    sizes = []
+    cast = NumberFormat._cast
+
+    def counted(numbers, cells):
+        sizes.append(len(cells))
+        return cast(numbers, cells)
+
+    monkeypatch.setattr(NumberFormat, "_cast", counted)
+    look(path)
+    assert sum(sizes) == len(rows) * n_columns
