@@ -1,6 +1,240 @@
-from benchmarks.ablation.rule import Rule
+"""What each speed trick saves, without Spark. docs/ablation/speed.md holds the results."""
 
-RULES: list[Rule] = []
+import multiprocessing
+import time
+from dataclasses import dataclass
+from math import inf
+from pathlib import Path
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from benchmarks import panels
+from benchmarks.ablation.rule import Rule, without
+from benchmarks.common import ROOT, show
+from sparkbpa.io.read import read
+from sparkbpa.lasso.selectors import Lasso
+from sparkbpa.model.read_options import ReadOptions
+from sparkbpa.model.select_options import SelectOptions
+from sparkbpa.scan import candidates
+from sparkbpa.stability import engine
+from sparkbpa.stability.algorithm import select
+from sparkbpa.stability.plan import Plan
+
+WORK = ROOT / "out" / "benchmarks"
+PLAIN = {
+    "q": 20,
+    "block_length": 26,
+    "gap": 4,
+    "prewhiten": "off",
+    "season": "off",
+    "trend": "off",
+    "cluster": False,
+}
 
 
-def measure(rules: list[Rule]) -> None: ...
+@dataclass(frozen=True)
+class Case:
+    """A run on a generated panel."""
+
+    name: str
+    n_series: int
+    n_times: int
+    correlation: float
+    options: dict[str, Any]
+
+
+CASES = [
+    Case("million", 1_000_000, 520, 0, PLAIN),
+    Case("plain", 100_000, 520, 0, PLAIN),
+    Case("defaults", 50_000, 520, 0, {}),
+    Case("short", 100_000, 130, 0, {}),
+    Case("correlated", 200_000, 520, 0.8, PLAIN | {"pairs": 8}),
+    Case("small", 3000, 200, 0, {"selector": "adaptive-lasso", "pairs": 20}),
+    Case("tall", 15, 40_000, 0, {"preset": "paper", "q": 12, "lags": (0, 1, 2, 3)}),
+]
+
+
+@dataclass(frozen=True)
+class Trick(Rule):
+    """A speed trick, with the case that it is meant for."""
+
+    case: str
+
+
+class _NoSegments:
+    @staticmethod
+    def of(*arguments: Any) -> None:
+        return None
+
+
+def _nothing(*arguments: Any) -> None:
+    return None
+
+
+def _only_if_unmoved(residual: Any, scanned: Any, abs_gradient: float) -> float:
+    moved = abs(residual - scanned).max() > 1e-9 * abs(residual).max()
+    return inf if moved else abs_gradient
+
+
+def _trick(name: str, case: str, switch: str, replacement: Any, test: str) -> Trick:
+    off = {f"sparkbpa.{switch}": replacement}
+    return Trick(name, off, f"tests/numerics/test_shortcuts.py::test_{test}", case)
+
+
+RULES: list[Rule] = [
+    _trick(
+        "rough-lasso",
+        "million",
+        "lasso.solve._rough",
+        Lasso(),
+        "a_rough_first_lasso_saves_a_scan",
+    ),
+    _trick(
+        "scan-bounds",
+        "plain",
+        "scan.correlations.Segments",
+        _NoSegments,
+        "a_scan_scores_few_series_exactly",
+    ),
+    _trick(
+        "first-look",
+        "plain",
+        "scan.copies.FIRST_LOOK",
+        10**9,
+        "the_search_for_copies_reads_few_steps",
+    ),
+    _trick(
+        "reuse-memory",
+        "plain",
+        "scan.candidates._reuse_freed_memory",
+        _nothing,
+        "a_scan_does_not_map_new_memory_for_each_piece",
+    ),
+    _trick(
+        "rank-bounds",
+        "defaults",
+        "confirm.ranks.FEWEST_TO_BOUND",
+        inf,
+        "ranking_scores_few_series_exactly",
+    ),
+    _trick(
+        "early-proposals",
+        "defaults",
+        "stability.algorithm.propose_early",
+        _nothing,
+        "the_search_for_proposals_shares_a_scan_with_the_fits",
+    ),
+    _trick(
+        "sparse-halves",
+        "short",
+        "confirm.ranks.SPARSE_SHARE",
+        0,
+        "a_half_scores_only_its_own_rivals",
+    ),
+    _trick(
+        "estimated-ranks",
+        "short",
+        "confirm.ranks.LEAST_ESTIMATED_RANK",
+        inf,
+        "a_weak_proposal_is_ranked_on_a_sample",
+    ),
+    _trick(
+        "resting-bounds",
+        "correlated",
+        "scan.correlations.PIECES_WITHOUT_BOUNDS",
+        0,
+        "bounds_that_rule_out_little_are_seldom_tried",
+    ),
+    _trick(
+        "beside-factors",
+        "correlated",
+        "stability.engine.Fits._beside_factors",
+        lambda *arguments: [],
+        "looking_beside_the_factors_saves_a_scan",
+    ),
+    _trick(
+        "earlier-residual",
+        "correlated",
+        "stability.engine._gradient_bound",
+        _only_if_unmoved,
+        "a_residual_that_moved_a_little_needs_no_new_scan",
+    ),
+    _trick(
+        "searching-share",
+        "small",
+        "stability.engine.SEARCHING_SHARE",
+        engine.CERTIFYING_SHARE,
+        "a_first_scan_that_returns_more_saves_a_later_one",
+    ),
+    _trick(
+        "tall-fits", "tall", "lasso.solve.TALL", inf, "tall_fits_never_build_their_own_matrices"
+    ),
+    _trick(
+        "shared-guess",
+        "tall",
+        "lasso.selectors.from_guess",
+        _nothing,
+        "fits_at_a_shared_lambda_seldom_follow_a_path",
+    ),
+]
+
+
+class Measurement(NamedTuple):
+    seconds: float  # of CPU
+    n_scans: int
+    scores: pd.DataFrame
+
+
+def _run(folder: Path, case: Case, switched_off: str | None) -> Measurement:
+    rules = [rule for rule in RULES if rule.name == switched_off]
+    files = ((str(folder / "candidates"),), (str(folder / "target.csv"),))
+    data = read(ReadOptions(*files, ("y",)))
+    plan = Plan(data, SelectOptions(**case.options))
+    counted = patch.object(candidates, "answer", wraps=candidates.answer)
+    with threadpool_limits(1), without(*rules), counted as scans:
+        started = time.process_time()
+        (run,) = select(data.panel, [plan])
+        seconds = time.process_time() - started
+    return Measurement(seconds, scans.call_count, run.tables.scores)
+
+
+def _in_new_process(folder: Path, case: Case, switched_off: str | None = None) -> Measurement:
+    """No run may inherit the state of another's memory allocator."""
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload([__name__, "scipy.special"])
+    with context.Pool(1) as pool:
+        return pool.apply(_run, (folder, case, switched_off))
+
+
+def measure(rules: list[Rule]) -> None:
+    """Print the CPU time and the scans of each trick's case, with and without that trick."""
+    table = []
+    for case in CASES:
+        tricks = [rule for rule in rules if isinstance(rule, Trick) and rule.case == case.name]
+        if not tricks:
+            continue
+        folder = panels.build(WORK, case.n_series, case.n_times, case.correlation)
+        with_all = _in_new_process(folder, case)
+        for trick in tricks:
+            lacking = _in_new_process(folder, case, trick.name)
+            _check_equal(lacking.scores, with_all.scores)
+            table.append(
+                {
+                    "trick": trick.name,
+                    "case": case.name,
+                    "CPU s, with": with_all.seconds,
+                    "without, as a ratio": lacking.seconds / with_all.seconds,
+                    "scans, with": with_all.n_scans,
+                    "without": lacking.n_scans,
+                }
+            )
+    show(table, "Every run without a trick gave the same scores")
+
+
+def _check_equal(scores: pd.DataFrame, expected: pd.DataFrame) -> None:
+    """Ranks are left out, since the largest are estimates."""
+    columns = [name for name in expected if "rank" not in name]
+    pd.testing.assert_frame_equal(scores[columns], expected[columns])

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from sparkbpa.confirm.stepwise import LinearModel
+from sparkbpa.model.design import Design
+from sparkbpa.scan.kernel import Kernel
 
 TRUSTED_SHARE = 1e-2  # of a predictor's sum of squares, which the controls must leave in float32
 
@@ -16,37 +19,47 @@ class Half:
     """What turns a predictor's products with `directions` into its partial correlations.
 
     The directions are orthonormal: first the model's unit residual, then a basis of its controls
-    and predictors. For proposal k, `own[k]` is the part of it that the model's other predictors do
-    not explain, and `target[k]` is the target given those others. Both are unit vectors in those
-    coordinates; `own[k]` is zero for a proposal outside the model.
+    and predictors. For proposal k, `unique[k]` is the part of it that the model's other predictors
+    do not explain, and `target[k]` is the target given those others. Both are unit vectors in those
+    coordinates. `unique[k]` is zero for a proposal outside the model.
     """
 
     directions: np.ndarray  # (directions, rows)
-    own: np.ndarray  # (proposals, directions)
+    unique: np.ndarray  # (proposals, directions)
     target: np.ndarray  # (proposals, directions)
     scores: np.ndarray  # (proposals,) their squared partial correlations
     degrees: np.ndarray  # (proposals,) of freedom
 
     @classmethod
     def of(cls, model: LinearModel, proposals: LinearModel, rows: np.ndarray) -> Half:
+        """For the `proposals`, each given the other predictors of the `model`, on some `rows`."""
+        root_n = len(rows) ** 0.5
         span = model.design.span(rows)
-        z, y = model.columns(rows, span), model.design.response(rows, span)
-        basis = _orthonormal(z / len(rows) ** 0.5)
+        z = model.columns(rows, span)
+        y = model.design.response(rows, span)
+        basis = _orthonormal(z / root_n)
         residual = _unit(y - (basis @ y) @ basis, np.linalg.norm(y))
         directions = np.vstack([residual, span, basis])
-        inside, goal = z @ directions.T, directions @ y
-        names, columns = list(model.predictors), proposals.columns(rows, span)
-        own, target = np.zeros((2, len(columns), len(directions)))
-        scores, degrees = np.zeros(len(columns)), np.zeros(len(columns))
-        for k, (name, column) in enumerate(zip(proposals.predictors, columns, strict=True)):
-            others = _orthonormal(inside[[other != name for other in names]] / len(rows) ** 0.5)
+        z_coordinates = z @ directions.T
+        y_coordinates = directions @ y
+
+        columns = proposals.columns(rows, span)
+        unique = np.zeros((len(columns), len(directions)))
+        target = np.zeros_like(unique)
+        scores = np.zeros(len(columns))
+        degrees = np.zeros(len(columns))
+        for k, (proposal, column) in enumerate(zip(proposals.predictors, columns, strict=True)):
+            is_other = [predictor != proposal for predictor in model.predictors]
+            others = _orthonormal(z_coordinates[is_other] / root_n)
             given = others @ directions
-            rest = _unit(column - (given @ column) @ given, len(rows) ** 0.5)
-            target[k] = _unit(goal - (others @ goal) @ others, np.linalg.norm(y))
-            own[k] = directions @ rest * (name in names)
+            rest = _unit(column - (given @ column) @ given, root_n)
+            target[k] = _unit(y_coordinates - (others @ y_coordinates) @ others, np.linalg.norm(y))
+            if proposal in model.predictors:
+                unique[k] = directions @ rest
             degrees[k] = len(rows) - len(span) - len(others) - 1
-            scores[k] = min(1, (target[k] @ directions @ rest) ** 2) * (degrees[k] > 0)
-        return cls(directions, own, target, scores, degrees)
+            if degrees[k] > 0:
+                scores[k] = min(1, (target[k] @ directions @ rest) ** 2)
+        return cls(directions, unique, target, scores, degrees)
 
 
 def _orthonormal(rows: np.ndarray) -> np.ndarray:
@@ -61,26 +74,47 @@ def _unit(vector: np.ndarray, scale: float | np.floating) -> np.ndarray:
     return vector / size if size > 1e-6 * scale else np.zeros_like(vector)
 
 
-def partial_correlations(
-    x: np.ndarray,
-    sizes: np.ndarray | float,
-    masks: np.ndarray,
-    directions: np.ndarray,
-    own: np.ndarray,
-    target: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Squared, as (halves, proposals, predictors), and which predictors have lost precision.
+@dataclass(frozen=True)
+class Halves:
+    """Several halves, stacked so that the correlation kernel takes them all at once."""
 
-    x is (predictors, steps), with the `sizes` of its `Piece`. The other arrays are those of each
-    `Half`, stacked and spread over all the steps. With c = directions @ x, the result beside
-    proposal k is (target[k] @ c)^2 / (x'x - |c[1:]|^2 + (own[k] @ c)^2).
-    """
-    products = (directions.reshape(-1, x.shape[1]) @ x.T).reshape(*directions.shape[:2], len(x))
-    total = masks @ np.square(x).T
-    left = total - np.einsum("hdn,hdn->hn", products[:, 1:], products[:, 1:])
-    scores, variances = target @ products, own @ products
-    np.square(scores, out=scores)
-    np.square(variances, out=variances)
-    variances += (np.maximum(left, 0) + (1e-11 * total + 1e-30))[:, None]
-    scores /= variances
-    return scores, ((left < TRUSTED_SHARE * total + 1e-4 * sizes) & (total > 0)).any(axis=0)
+    kernel: Kernel
+    unique: np.ndarray  # (halves, proposals, directions)
+    target: np.ndarray  # (halves, proposals, directions)
+
+    @classmethod
+    def of(
+        cls, design: Design, halves: Sequence[Half], rows: Sequence[np.ndarray], dtype: type
+    ) -> Halves:
+        """From `halves` and the `rows` of each, spread over the `design`'s window."""
+        directions = [half.directions for half in halves]
+        steps = [half_rows - design.rows[0] for half_rows in rows]
+        kernel = Kernel.of(directions, steps, design.n_window_steps, dtype)
+        shape = (len(halves), len(halves[0].scores), kernel.directions.shape[1])
+        unique: np.ndarray = np.zeros(shape, dtype)
+        target = np.zeros_like(unique)
+        for number, half in enumerate(halves):
+            unique[number, :, : len(half.directions)] = half.unique
+            target[number, :, : len(half.directions)] = half.target
+        return cls(kernel, unique, target)
+
+    def only(self, halves: np.ndarray) -> Halves:
+        """The halves at these positions."""
+        return Halves(self.kernel.only(halves), self.unique[halves], self.target[halves])
+
+    def scores(self, x: np.ndarray, sizes: np.ndarray | float = 0) -> tuple[np.ndarray, np.ndarray]:
+        """Squared partial correlations, (halves, proposals, series), and the imprecise series.
+
+        x is (series, steps), with the `sizes` of its `Piece`. The kernel gives c = directions @ x,
+        and the RSS given the whole model. Leaving proposal k out of the model gives back a part of
+        the variance, so the score beside it is (target[k] @ c)^2 / (RSS + (unique[k] @ c)^2).
+        """
+        products, total, rss = self.kernel.project(x)
+        scores = self.target @ products
+        np.square(scores, out=scores)
+        variances = self.unique @ products
+        np.square(variances, out=variances)
+        variances += (np.maximum(rss, 0) + (1e-11 * total + 1e-30))[:, None]
+        scores /= variances
+        imprecise = (rss < TRUSTED_SHARE * total + 1e-4 * sizes) & (total > 0)
+        return scores, imprecise.any(axis=0)

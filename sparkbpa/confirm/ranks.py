@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from statistics import NormalDist
+from typing import NamedTuple
 
 import numpy as np
 
 from sparkbpa.confirm.clusters import ALIKE, near_copy_signs, unit_rows
-from sparkbpa.confirm.partial import Half, partial_correlations
+from sparkbpa.confirm.partial import Half, Halves
 from sparkbpa.confirm.stepwise import LinearModel
 from sparkbpa.model.design import Design, Predictor, WorkingSet
 from sparkbpa.model.panel import BATCH_VALUES, SeriesBatch, in_pieces
@@ -20,9 +21,11 @@ from sparkbpa.scan.pieces import Piece
 from sparkbpa.scan.segments import Segments
 
 # Single precision decides a comparison only if the correlations differ by this much.
-RELATIVE_MARGIN, ABSOLUTE_MARGIN = 5e-4, 2e-5
+RELATIVE_MARGIN = 5e-4
+ABSOLUTE_MARGIN = 2e-5
 TIE = 1e-7  # a squared correlation must be larger by this share to count as larger
-LEAST_ESTIMATED_RANK, SAMPLING = 5000, 16  # one series in 16 then gives a rank to within 6%
+LEAST_ESTIMATED_RANK = 5000
+SAMPLING = 16  # one series in 16 gives such a rank to within 6%
 FEWEST_TO_BOUND = 500  # series in a piece
 SPARSE_SHARE = 0.12  # halves with more of the series to score share one product with them all
 WEIGHT_VALUES = 20_000_000  # the most that one process sets up at a time for series that it holds
@@ -63,107 +66,128 @@ class RankRequest:
         return ()
 
 
+class _Wins(NamedTuple):
+    """Each case in which a series beats a proposal on a half, as positions. All are (wins,)."""
+
+    half: np.ndarray
+    proposal: np.ndarray
+    series: np.ndarray
+
+    @classmethod
+    def join(cls, parts: Sequence[_Wins]) -> _Wins:
+        return cls(*np.hstack([np.empty((3, 0), int), *map(np.array, parts)]))
+
+    def only(self, mask: np.ndarray) -> _Wins:
+        return _Wins(self.half[mask], self.proposal[mask], self.series[mask])
+
+
 class Ranker:
     """Counts the predictors that beat each proposal on each half."""
 
     def __init__(self, request: RankRequest) -> None:
-        self.request, self.design = request, request.model.design
+        self.request = request
+        self.design = request.model.design
         self.counts = np.zeros((len(request.halves), len(request.proposals.predictors)), int)
-        self.first, self.stop = self.design.rows[0], self.design.rows[-1] + 1
-        halves = request.prepared
-        self.scores = np.array([half.scores for half in halves])[..., None]
-        width, steps = max(len(half.directions) for half in halves), self.stop - self.first
-        masks, directions = np.zeros((len(halves), steps)), np.zeros((len(halves), width, steps))
-        own, target = np.zeros((2, *self.counts.shape, width))
-        for at, (half, rows) in enumerate(zip(halves, request.halves, strict=True)):
-            size = len(half.directions)
-            masks[at, rows - self.first] = 1
-            directions[at][:size, rows - self.first] = half.directions
-            own[at, :, :size], target[at, :, :size] = half.own, half.target
-        self.double = (masks, directions, own, target)
-        self.single = tuple(array.astype(np.float32) for array in self.double)
-        root = np.sqrt(self.scores)
-        margin = RELATIVE_MARGIN * root + ABSOLUTE_MARGIN
-        self.low, self.high = (np.square((root + m).clip(0), dtype="f4") for m in (-margin, margin))
-        degrees = np.array([half.degrees for half in halves])[..., None]
+        self.single = Halves.of(self.design, request.prepared, request.halves, np.float32)
+        self.double = Halves.of(self.design, request.prepared, request.halves, np.float64)
+
+        # The next arrays are (halves, proposals, 1), so that they broadcast over series.
+        self.scores = np.array([half.scores for half in request.prepared])[..., None]
+        degrees = np.array([half.degrees for half in request.prepared])[..., None]
         self.estimated = self.scores * degrees < request.weak_t**2 * (1 - self.scores)
-        self._waiting: list[tuple[SeriesBatch, np.ndarray]] = []
+        # In single precision a score below `low` surely loses, and one above `high` surely wins.
+        correlations = np.sqrt(self.scores)
+        margin = RELATIVE_MARGIN * correlations + ABSOLUTE_MARGIN
+        self.low = np.square((correlations - margin).clip(0), dtype=np.float32)
+        self.high = np.square(correlations + margin, dtype=np.float32)
+
+        self._waiting: list[tuple[SeriesBatch, np.ndarray]] = []  # each with its `_may_beat`
         self._sampled: list[SeriesBatch] = []
 
     def add(self, piece: Piece) -> Collection[str]:
         """Set aside the few series that need scoring, until they are enough for fast products."""
         if not len(piece.clean.ids):
             return ()
-        able = self._may_beat(piece)
-        some = np.flatnonzero(able.any(axis=0))
-        self._waiting.append((piece.clean.only(some), able[:, some]))
+        may_beat = self._may_beat(piece)
+        rivals = np.flatnonzero(may_beat.any(axis=0))
+        self._waiting.append((piece.clean.only(rivals), may_beat[:, rivals]))
         if self.estimated.any():
             self._sampled.append(piece.clean.only(piece.hashes % np.uint64(SAMPLING) == 0))
         held = [*self._sampled, *(batch for batch, _ in self._waiting)]
         if sum(batch.values.size for batch in held) > BATCH_VALUES:
-            self.result()
+            self._count_held()
         return ()
 
     def result(self) -> np.ndarray:
         """How many predictors beat each proposal: (halves, proposals)."""
-        if self._waiting:
-            batches, able = zip(*self._waiting, strict=True)
-            self._count(SeriesBatch.join(batches), np.hstack(able), ~self.estimated, 1)
-        if self._sampled:
-            sample = SeriesBatch.join(self._sampled)
-            able = self.estimated.any(axis=1).repeat(len(sample.ids), axis=1)
-            self._count(sample, able, self.estimated, SAMPLING)
-        self._waiting, self._sampled = [], []
+        self._count_held()
         return self.counts
 
     def count_extras(self) -> np.ndarray:
         """The same for the targets' lags, which compete but are not in the panel."""
-        x = np.zeros((len(self.design.extras), self.stop - self.first))
-        x[:, self.design.rows - self.first] = self.design.columns({}, self.design.rows)
+        rows = self.design.rows
+        x = np.zeros((len(self.design.extras), self.design.n_window_steps))
+        x[:, rows - rows[0]] = self.design.columns({}, rows)
         return self._beats_exactly(x).sum(axis=2)
 
-    def _count(self, batch: SeriesBatch, able: np.ndarray, wanted: np.ndarray, weight: int) -> None:
-        """Add to the `wanted` (halves, proposals, 1) counts, from the `able` (halves, series)."""
-        design, values, piece = self.design, batch.values, Piece.of_clean(batch)
-        x = piece.filtered(design.filter)
-        for lag in design.lags if len(values) else ():
-            window = slice(self.first - lag, self.stop - lag)
-            beats, unsure = self._beats(x[:, window], piece.sizes, able, wanted)
-            exact = filtered(shifted(values[unsure].astype(float)), design.filter)[:, window]
-            half, proposal, series = np.nonzero(self._beats_exactly(exact) & wanted)
-            beats = np.hstack([beats, [half, proposal, unsure[series]]])
-            half, proposal, _ = beats[:, ~self._is_near_copy(batch, lag, *beats[1:])]
-            places = np.ravel_multi_index((half, proposal), self.counts.shape)
-            counts = np.bincount(places, minlength=self.counts.size)
-            self.counts += weight * counts.reshape(self.counts.shape)
+    def _count_held(self) -> None:
+        if self._waiting:
+            batches, masks = zip(*self._waiting, strict=True)
+            self.counts += self._count(SeriesBatch.join(batches), np.hstack(masks), ~self.estimated)
+        if self._sampled:
+            sample = SeriesBatch.join(self._sampled)
+            may_beat = self.estimated.any(axis=1).repeat(len(sample.ids), axis=1)
+            self.counts += SAMPLING * self._count(sample, may_beat, self.estimated)
+        self._waiting = []
+        self._sampled = []
 
-    def _beats(
-        self, x: np.ndarray, sizes: np.ndarray, able: np.ndarray, wanted: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """Each (half, proposal, series) where the series wins, as (3, n), in single precision.
+    def _count(self, batch: SeriesBatch, may_beat: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """How many of a batch's predictors beat each proposal: (halves, proposals).
 
-        The series for which that cannot be settled are left out, and come second.
+        `may_beat`, (halves, series), marks the series to score. `wanted`, (halves, proposals, 1),
+        marks the counts to make.
         """
-        low, high = (np.where(wanted, edge, np.float32(np.inf)) for edge in (self.low, self.high))
-        shares = able.mean(axis=1)
-        sparse = np.flatnonzero((shares > 0) & (shares < SPARSE_SHARE))
-        work = [(np.array([half]), able[half].nonzero()[0]) for half in sparse]
-        if len(dense := np.flatnonzero(shares >= SPARSE_SHARE)):
-            work.append((dense, np.arange(len(x))))
-        found, unsure = [np.empty((3, 0), int)], np.zeros(len(x), bool)
-        for halves, series in work:
-            weights = (array[halves] for array in self.single)
-            scores, imprecise = partial_correlations(x[series], sizes[series], *weights)
-            half, proposal, at = near = np.nonzero(scores >= low[halves])
-            imprecise[at[scores[near] <= high[halves[half], proposal, 0]]] = True
+        counts = np.zeros(self.counts.size, int)
+        if not len(batch.ids):
+            return counts.reshape(self.counts.shape)
+        piece = Piece.of_clean(batch)
+        x = piece.filtered(self.design.filter)
+        for lag in self.design.lags:
+            window = self.design.window(lag)
+            clear_wins, unsure = self._clear_wins(x[:, window], piece.sizes, may_beat, wanted)
+            exact = filtered(shifted(batch.values[unsure].astype(float)), self.design.filter)
+            half, proposal, series = np.nonzero(self._beats_exactly(exact[:, window]) & wanted)
+            wins = _Wins.join([clear_wins, _Wins(half, proposal, unsure[series])])
+            wins = wins.only(~self._is_near_copy(batch, lag, wins))
+            places = np.ravel_multi_index((wins.half, wins.proposal), self.counts.shape)
+            counts += np.bincount(places, minlength=len(counts))
+        return counts.reshape(self.counts.shape)
+
+    def _clear_wins(
+        self, x: np.ndarray, sizes: np.ndarray, may_beat: np.ndarray, wanted: np.ndarray
+    ) -> tuple[_Wins, np.ndarray]:
+        """The wins of `x`, (series, steps), that single precision settles.
+
+        The series that it cannot settle are left out, and their positions come second.
+        """
+        low = np.where(wanted, self.low, np.float32(np.inf))
+        parts = []
+        unsure = np.zeros(len(x), bool)
+        for halves, series in _blocks_to_score(may_beat):
+            scores, imprecise = self.single.only(halves).scores(x[series], sizes[series])
+            half, proposal, rival = np.nonzero(scores >= low[halves])
+            is_close = scores[half, proposal, rival] <= self.high[halves[half], proposal, 0]
+            imprecise[rival[is_close]] = True
             unsure[series[imprecise]] = True
-            found.append(np.array([halves[half], proposal, series[at]]))
-        beats = np.hstack(found)
-        return beats[:, ~unsure[beats[2]]], np.flatnonzero(unsure)
+            parts.append(_Wins(halves[half], proposal, series[rival]))
+        wins = _Wins.join(parts)
+        return wins.only(~unsure[wins.series]), np.flatnonzero(unsure)
 
     def _beats_exactly(self, x: np.ndarray) -> np.ndarray:
+        """Where `x`, (series, steps), wins in double precision: (halves, proposals, series)."""
         x = residuals(x / (np.abs(x).max(axis=1, keepdims=True) + 1e-300))
-        return partial_correlations(x, 0, *self.double)[0] > self.scores * (1 + TIE)
+        scores, _ = self.double.scores(x)
+        return scores > self.scores * (1 + TIE)
 
     @cached_property
     def _segments(self) -> Segments | None:
@@ -176,44 +200,64 @@ class Ranker:
         of its sum of squares that the model explains. It beats a score s outside the model only if
         r^2 > s, and one inside only if r^2 > s (1 - e) / (1 + sqrt(e))^2.
         """
-        able, segments = np.zeros((len(self.counts), len(piece.sizes)), bool), self._segments
-        if segments is None or len(piece.sizes) < FEWEST_TO_BOUND:
-            return ~able
+        shape = (len(self.counts), len(piece.sizes))
+        if len(piece.sizes) < FEWEST_TO_BOUND or self._segments is None:
+            return np.ones(shape, bool)
+        in_model = self.single.unique.any(axis=2, keepdims=True)
+        least_inside = self.low.min(axis=1, where=in_model & ~self.estimated, initial=1e3)
+        least_outside = self.low.min(axis=1, where=~in_model & ~self.estimated, initial=1e3)
         by_time = piece.by_time(self.design.filter)
-        inside = self.single[2].any(axis=2, keepdims=True)  # only those have an `own` part
-        kinds = (own & ~self.estimated for own in (inside, ~inside))
-        least_inside, least_outside = (self.low.min(1, where=own, initial=1e3) for own in kinds)
+        may_beat = np.zeros(shape, bool)
         for lag in self.design.lags:
-            x = by_time[self.first - lag : self.stop - lag]
-            left = segments.least_rss(x, squares := segments.squares(x), piece.sizes)
-            needed = left / (segments.most_squares(x, squares) + 1e-30)
-            needed *= least_inside / np.square(1 + np.sqrt(1 - needed))
-            able |= np.square(self.single[1][:, 0] @ x) > np.minimum(needed, least_outside) * left
-        return able
+            x = by_time[self.design.window(lag)]
+            squares = self._segments.squares(x)
+            rss = self._segments.least_rss(x, squares, piece.sizes)
+            unexplained = rss / (self._segments.most_squares(x, squares) + 1e-30)
+            needed_inside = least_inside * unexplained / np.square(1 + np.sqrt(1 - unexplained))
+            products = self.single.kernel.directions[:, 0] @ x
+            may_beat |= np.square(products) > np.minimum(needed_inside, least_outside) * rss
+        return may_beat
 
-    def _is_near_copy(
-        self, batch: SeriesBatch, lag: int, proposal: np.ndarray, series: np.ndarray
-    ) -> np.ndarray:
-        """For pairs of a proposal and a series at a lag, whether the two are in one cluster."""
-        own, (rivals, series) = self.request.series, np.unique(series, return_inverse=True)
-        copies = np.zeros((self.counts.shape[1], len(rivals)), bool)
-        if own and len(rivals):
-            ids, values = batch = batch.only(rivals)
-            alike = self._likeness(values, Piece.of_clean(batch).filtered(())) > ALIKE**2 / MARGIN
-            for k, (name, own_lag) in enumerate(self.request.proposals.predictors):
-                if name in own and own_lag == lag:
-                    some = np.unique(series[(proposal == k) & alike[series, [*own].index(name)]])
-                    if others := dict(zip(ids[some], values[some], strict=True)):
-                        copies[k, some] = near_copy_signs(self.design, {name: own[name]}, others)[0]
-        return copies[proposal, series]
+    def _is_near_copy(self, batch: SeriesBatch, lag: int, wins: _Wins) -> np.ndarray:
+        """For each win at a lag, whether the series is in the cluster of the proposal."""
+        leaders = self.request.series
+        if not leaders or not len(wins.series):
+            return np.zeros(len(wins.series), bool)
+        positions, rival_of_win = np.unique(wins.series, return_inverse=True)
+        rivals = batch.only(positions)
+        likeness = self._likeness(rivals.values, Piece.of_clean(rivals).filtered(()))
+        is_alike = dict(zip(leaders, likeness.T > ALIKE**2 / MARGIN, strict=True))
+        is_copy = np.zeros((self.counts.shape[1], len(positions)), bool)
+        for k, (name, proposal_lag) in enumerate(self.request.proposals.predictors):
+            if name not in leaders or proposal_lag != lag:
+                continue
+            suspects = np.unique(rival_of_win[(wins.proposal == k) & is_alike[name][rival_of_win]])
+            if len(suspects):
+                others = dict(zip(*rivals.only(suspects), strict=True))
+                signs = near_copy_signs(self.design, {name: leaders[name]}, others)
+                is_copy[k, suspects] = signs[0] != 0
+        return is_copy[wins.proposal, rival_of_win]
 
     @cached_property
     def _likeness(self) -> Scorer:
         """Gives squared plain correlations with the proposals' series."""
         design = self.design
         plain = Design(design.target, design.y, design.controls[:0], (0,))
-        own = [FitResidual(design.rows, row) for row in unit_rows(design, self.request.series)]
-        return Scorer(ScanRequest(plain, own, keep=0))
+        leaders = [FitResidual(design.rows, row) for row in unit_rows(design, self.request.series)]
+        return Scorer(ScanRequest(plain, leaders, keep=0))
+
+
+def _blocks_to_score(may_beat: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Positions of halves and of series, whose blocks cover the mask (halves, series).
+
+    A half with few series is scored on those alone. The others share one product with all of them.
+    """
+    shares = may_beat.mean(axis=1)
+    is_dense = shares > SPARSE_SHARE
+    for half in np.flatnonzero((shares > 0) & ~is_dense):
+        yield np.array([half]), np.flatnonzero(may_beat[half])
+    if is_dense.any():
+        yield np.flatnonzero(is_dense), np.arange(may_beat.shape[1])
 
 
 @dataclass(frozen=True)
@@ -232,10 +276,14 @@ class Ranking:
 
 
 def start_ranking(request: RankRequest, p: int, whole_panel: SeriesBatch | None) -> Ranking:
-    """Rank among the targets' lags and, if one process holds it, the whole cleaned panel."""
+    """Rank among the targets' lags and, if one process holds it, the cleaned `whole_panel`.
+
+    `p` is the number of all predictors.
+    """
     from scipy.special import betainc  # slow to import, and scans do without it
 
     design = request.model.design
+    batches = [] if whole_panel is None else [whole_panel]
     values_per_half = len(design.rows) * (2 + len(request.model.as_controls.controls))
     step = max(1, WEIGHT_VALUES // values_per_half)
     beaten_by = np.zeros((len(request.halves), len(request.proposals.predictors)), int)
@@ -243,9 +291,9 @@ def start_ranking(request: RankRequest, p: int, whole_panel: SeriesBatch | None)
     for first in range(0, len(request.halves), step):
         halves = slice(first, first + step)
         part = replace(request, halves=request.halves[halves])
-        if whole_panel or design.extras:
+        if batches or design.extras:
             ranker = Ranker(part)
-            for batch in in_pieces([whole_panel] if whole_panel else []):
+            for batch in in_pieces(batches):
                 ranker.add(Piece.of_clean(batch))
             beaten_by[halves] = ranker.result() + ranker.count_extras()
         scores = np.array([half.scores for half in part.prepared])

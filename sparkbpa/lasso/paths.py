@@ -5,7 +5,7 @@ lives: among near-copies. It also shares a coefficient between exact copies. Hen
 """
 
 from collections.abc import Mapping
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -17,25 +17,35 @@ class Path(Protocol):
 
     top: float  # the smallest lambda that selects nothing
 
-    def at(self, lam: float) -> np.ndarray: ...
+    def at(self, lam: float) -> np.ndarray:
+        """The coefficients at `lam`, as (predictors,)."""
+
+
+class _Segment(NamedTuple):
+    """The lasso between two knots, where the active coefficients are `ols - lam * slope`."""
+
+    lower_knot: float
+    active: list[int]
+    ols: np.ndarray  # (active,)
+    slope: np.ndarray  # (active,)
 
 
 class LassoPath:
     """Penalty lam |b|_1 + (ridge / 2) |b|^2, by homotopy, followed only as far as it is asked.
 
-    Between two knots the active coefficients are `ols - lam * slope`. Without a ridge, the first
-    of several identical columns stands for them all.
+    Without a ridge, the first of several identical columns stands for them all.
     """
 
     def __init__(self, problem: Problem, ridge: float = 0.0) -> None:
-        self.problem, self.ridge = problem, ridge
+        self.problem = problem
+        self.ridge = ridge
         self.top = float(np.abs(problem.corr).max(initial=0))
         self._active: list[int] = []
         self._signs: list[float] = []
-        self._gram: list[np.ndarray] = []
-        self._free = np.ones(len(problem.corr), dtype=bool)
+        self._gram: list[np.ndarray] = []  # a row, (predictors,), for each active column
+        self._free = np.ones(len(problem.corr), dtype=bool)  # the columns that may enter
         self._knot = self.top
-        self._segments: list[tuple[float, list[int], np.ndarray, np.ndarray]] = []
+        self._segments: list[_Segment] = []
 
     def at(self, lam: float) -> np.ndarray:
         coef = np.zeros(len(self._free))
@@ -43,8 +53,8 @@ class LassoPath:
             return coef
         while self._knot > lam:
             self._extend()
-        _, active, ols, slope = next(part for part in self._segments if part[0] <= lam)
-        coef[active] = ols - lam * slope
+        segment = next(each for each in self._segments if each.lower_knot <= lam)
+        coef[segment.active] = segment.ols - lam * segment.slope
         coef[np.abs(coef) < 1e-11 * self.top] = 0  # a column that enters at this very lambda
         return coef
 
@@ -52,27 +62,39 @@ class LassoPath:
         """Record the segment below the current knot, and move to the knot that ends it."""
         if len(self._segments) > 200 + 50 * min(len(self._free), self.problem.n):
             raise RuntimeError("The lasso path cycles between tied predictors.")
-        active, corr = self._active, self.problem.corr
+        active = self._active
+        corr = self.problem.corr
         gram = np.array(self._gram).reshape(len(active), len(corr))
         solved = np.linalg.solve(gram[:, active], np.array([corr[active], self._signs]).T)
         ols, slope = solved.T
         explained, tilt = solved.T @ gram
         rest = corr - explained  # the gradient is rest + lam * tilt
-        size, sign = np.abs(rest), np.sign(rest)
+        enters_at = self._entry_lambdas(rest, tilt)
+        crosses_zero = ols * self._signs < -1e-11 * self.top
+        leaves_at = np.divide(ols, slope, out=np.zeros(len(active)), where=crosses_zero)
+        next_entry = enters_at.max(initial=0)
+        next_exit = leaves_at.max(initial=0)
+        self._knot = min(self._knot, max(next_entry, next_exit))
+        self._segments.append(_Segment(self._knot, active.copy(), ols, slope))
+        if next_exit > 0 and next_exit >= self._knot * (1 - 1e-12):
+            self._leave(int(leaves_at.argmax()))
+        elif next_entry > 0:
+            first_of_tied = int((enters_at >= next_entry * (1 - 1e-10)).argmax())
+            self._enter(first_of_tied, np.sign(rest))
+
+    def _entry_lambdas(self, rest: np.ndarray, tilt: np.ndarray) -> np.ndarray:
+        """Where each gradient, `rest + lam * tilt`, reaches lambda, or 0. All are (predictors,)."""
+        size = np.abs(rest)
         # A column in the span of the active ones has no rest, and must not enter.
-        able = self._free & (size > 1e-6 * self._knot)
-        enters = np.where(able, size / np.maximum(1 - sign * tilt, size / self._knot + 1e-300), 0)
-        crossing = ols * self._signs < -1e-11 * self.top
-        leaves = np.divide(ols, slope, out=np.zeros(len(active)), where=crossing)
-        enter, leave = enters.max(initial=0), leaves.max(initial=0)
-        self._knot = min(self._knot, max(enter, leave))
-        self._segments.append((self._knot, active.copy(), ols, slope))
-        if leave > 0 and leave >= self._knot * (1 - 1e-12):
-            place = int(leaves.argmax())
-            self._free[active.pop(place)] = True
-            del self._signs[place], self._gram[place]
-        elif enter > 0:
-            self._enter(int((enters >= enter * (1 - 1e-10)).argmax()), sign)
+        may_enter = self._free & (size > 1e-6 * self._knot)
+        approach = np.maximum(1 - np.sign(rest) * tilt, size / self._knot + 1e-300)
+        return np.where(may_enter, size / approach, 0)
+
+    def _leave(self, place: int) -> None:
+        column = self._active.pop(place)
+        self._free[column] = True
+        del self._signs[place]
+        del self._gram[place]
 
     def _enter(self, column: int, sign: np.ndarray) -> None:
         row = self.problem.gram(column).copy()
@@ -80,9 +102,9 @@ class LassoPath:
             near = np.flatnonzero(self._free & (np.abs(np.abs(row) / row[column] - 1) < 1e-5))
             if len(near) > 1:
                 squares = self.problem.gram(near)[:, near].diagonal()
-                twins = near[row[near] ** 2 > (1 - 1e-11) * row[column] * squares]
-                self._free[twins] = False
-                column = int(twins[0])
+                copies = near[row[near] ** 2 > (1 - 1e-11) * row[column] * squares]
+                self._free[copies] = False
+                column = int(copies[0])
                 row = self.problem.gram(column).copy()
         row[column] += self.ridge
         self._free[column] = False
@@ -104,7 +126,8 @@ def from_guess(problem: Problem, lam: float, guess: Mapping[Predictor, float]) -
             values = np.linalg.solve(gram[:, active], problem.corr[active] - lam * signs[active])
         except np.linalg.LinAlgError:
             return None
-        if (wrong := values * signs[active] <= 0).any():
+        wrong = values * signs[active] <= 0
+        if wrong.any():
             signs[active[wrong]] = 0
             continue
         gradient = problem.corr - values @ gram
@@ -112,9 +135,11 @@ def from_guess(problem: Problem, lam: float, guess: Mapping[Predictor, float]) -
         if abs_gradient[active].max(initial=0) > 1e-9 * lam:
             return None
         if abs_gradient.max() < lam * (1 - 1e-5):
-            signs[active] = values
-            return signs
-        signs[abs_gradient.argmax()] = np.sign(gradient[abs_gradient.argmax()])
+            coef = np.zeros(len(signs))
+            coef[active] = values
+            return coef
+        strongest = abs_gradient.argmax()
+        signs[strongest] = np.sign(gradient[strongest])
     return None
 
 
@@ -150,11 +175,13 @@ class GroupPath:
             tried[(abs_gradient >= abs_gradient.max() * (1 - 1e-6)).argmax()] = True
 
     def _solve(self, tried: np.ndarray, lam: float) -> np.ndarray:
-        """Projected Newton steps on the weights of the groups that are tried."""
+        """Projected Newton steps on the weights of the groups that the mask `tried` picks."""
         columns = np.flatnonzero(tried[self._group])
-        member = self._group[columns] == np.flatnonzero(tried)[:, None]
-        gram, corr = self.problem.gram(columns)[:, columns], self.problem.corr[columns] / lam
-        sizes, identity = self._sizes[tried], np.eye(len(columns))
+        member = self._group[columns] == np.flatnonzero(tried)[:, None]  # (groups, columns)
+        gram = self.problem.gram(columns)[:, columns]
+        corr = self.problem.corr[columns] / lam
+        sizes = self._sizes[tried]
+        identity = np.eye(len(columns))
 
         def evaluate(weights: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
             """The objective, the gradients u of the least squares over lambda, and (I + G H)^-1."""
@@ -173,13 +200,18 @@ class GroupPath:
             curvature = 2 * blocks @ inverse @ gram @ blocks.T
             # Damping, as in Levenberg's method, turns a step that fails toward the gradient.
             for damping in 1e-12 * 10.0 ** np.r_[0, 6:20]:
-                trial, damped = weights.copy(), curvature + damping * np.eye(len(curvature))
+                damped = curvature + damping * np.eye(len(curvature))
+                trial = weights.copy()
                 trial[free] = np.maximum(weights[free] - np.linalg.solve(damped, slope[free]), 0)
-                if (found := evaluate(trial))[0] <= value + 1e-13 * abs(sizes @ weights - value):
+                trial_value, trial_u, trial_inverse = evaluate(trial)
+                if trial_value <= value + 1e-13 * abs(sizes @ weights - value):
                     break
             else:
                 break  # rounding leaves nothing to gain
-            weights, (value, u, inverse) = trial, found
+            weights = trial
+            value = trial_value
+            u = trial_u
+            inverse = trial_inverse
         self._weights[tried] = weights
         coef = np.zeros(len(self._group))
         coef[columns] = lam * (weights @ member) * u

@@ -29,49 +29,65 @@ class SelectionSize:
 class Selected(NamedTuple):
     """A base selector's answer for one fit."""
 
-    coef: np.ndarray
+    coef: np.ndarray  # (predictors,)
     lam: float
     # Solutions (coef, lambda) that the answer rests on. Each must meet the KKT condition for
     # all p predictors, which the engine checks.
     solutions_to_check: list[tuple[np.ndarray, float]]
 
+    @classmethod
+    def at(cls, coef: np.ndarray, lam: float) -> "Selected":
+        """An answer that rests on no solution but itself."""
+        return cls(coef, lam, [(coef, lam)])
+
 
 class Selector(Protocol):
-    """A base selector: it turns one fit's problem into coefficients, most of them zero."""
+    """A base selector: it turns one fit's problem into coefficients, most of them zero.
 
-    def __call__(self, problem: Problem, size: SelectionSize) -> Selected: ...
+    Scans certify only the KKT conditions of the lasso and the group lasso. Any other selector has a
+    `screen`, which is a `Screen`, and chooses among what that keeps, as `AdaptiveLasso` does.
+    """
+
+    def __call__(self, problem: Problem, size: SelectionSize) -> Selected:
+        """Select from the `problem`'s predictors as many as `size` asks for."""
 
 
 def grid(top: float, n: int, p: int) -> np.ndarray:
     """glmnet's 100 lambdas, from `top` down."""
-    return top * (0.01 if n < p else 1e-4) ** (np.arange(100) / 99)
+    lowest_share = 0.01 if n < p else 1e-4
+    return top * lowest_share ** (np.arange(100) / 99)
 
 
 def walk(path: Path, n: int, size: SelectionSize) -> Selected:
     """Descend glmnet's grid, and keep the last lambda before more than q predictors are active."""
     if size.lam is not None:
-        coef = path.at(size.lam)
-        return Selected(coef, size.lam, [(coef, size.lam)])
-    coef, lam = path.at(path.top), path.top
+        return Selected.at(path.at(size.lam), size.lam)
+    lam = path.top
+    coef = path.at(lam)
     for lower in grid(path.top, n, size.p)[1:]:
         trial = path.at(lower)
         if np.count_nonzero(trial) > size.q:
-            break
-        coef, lam = trial, lower
-    else:
-        return Selected(coef, lam, [(coef, lam)])
-    if not size.refine:
-        return Selected(coef, lam, [(coef, lam), (trial, lower)])
+            if size.refine:
+                return _bisect(path, size.q, coef, lam, lower)
+            return Selected(coef, lam, [(coef, lam), (trial, lower)])
+        coef = trial
+        lam = lower
+    return Selected.at(coef, lam)
+
+
+def _bisect(path: Path, q: int, coef: np.ndarray, lam: float, lower: float) -> Selected:
+    """Look for q predictors between `lam`, which gives `coef`, and `lower`, which gives more."""
     for _ in range(10):
-        if np.count_nonzero(coef) == size.q:
+        if np.count_nonzero(coef) == q:
             break
         middle = lam * (lower / lam) ** 0.5
         trial = path.at(middle)
-        if np.count_nonzero(trial) > size.q:
+        if np.count_nonzero(trial) > q:
             lower = middle
         else:
-            coef, lam = trial, middle
-    return Selected(coef, lam, [(coef, lam)])
+            coef = trial
+            lam = middle
+    return Selected.at(coef, lam)
 
 
 @dataclass(frozen=True)
@@ -84,7 +100,7 @@ class Lasso:
         if size.guess and size.lam and not self.ridge:
             coef = from_guess(problem, size.lam, size.guess)
             if coef is not None:
-                return Selected(coef, size.lam, [(coef, size.lam)])
+                return Selected.at(coef, size.lam)
         return walk(LassoPath(problem, self.ridge), problem.n, size)
 
 
@@ -136,8 +152,8 @@ class Custom:
         assert problem.data is not None
         z, y = problem.data
         first = self.screen(problem, size)
-        few = size.p <= self.screen.size(problem, size)
-        keep = np.flatnonzero(z.any(axis=1) if few else first.coef)
+        all_fit = size.p <= self.screen.size(problem, size)
+        keep = np.flatnonzero(z.any(axis=1) if all_fit else first.coef)
         coef = np.zeros(len(z))
         if len(keep) and y.any():
             weight = np.abs(self._weights(z[keep].T, y / y.std(), min(size.q, len(keep))))
@@ -147,11 +163,14 @@ class Custom:
         return Selected(coef, np.nan, first.solutions_to_check)
 
     def _weights(self, x: np.ndarray, y: np.ndarray, q: int) -> np.ndarray:
+        """The user's choice as a weight for each column of `x`, which is (rows, predictors)."""
         answer = self._fit(x, y) if hasattr(self.choose, "fit") else self.choose(x, y, q)
-        answer, width = np.asarray(answer).ravel(), x.shape[1]
+        answer = np.asarray(answer).ravel()
+        width = x.shape[1]
         if answer.dtype.kind in "bf" and len(answer) == width:
             return np.nan_to_num(answer.astype(float))
-        if not len(answer) or (answer.dtype.kind in "iu" and np.isin(answer, range(width)).all()):
+        are_columns = answer.dtype.kind in "iu" and np.isin(answer, range(width)).all()
+        if are_columns or not len(answer):
             weights = np.zeros(width)
             weights[answer.astype(int)] = np.arange(len(answer), 0, -1)
             return weights
@@ -161,11 +180,12 @@ class Custom:
         )
 
     def _fit(self, x: np.ndarray, y: np.ndarray) -> Any:
-        from sklearn.base import clone
+        from sklearn.base import clone  # slow to import
 
         model = clone(self.choose)
         settings = model.get_params()
-        unseeded = [k for k in settings if k.endswith("random_state") and settings[k] is None]
+        seeds = [name for name in settings if name.endswith("random_state")]
+        unseeded = [name for name in seeds if settings[name] is None]
         model.set_params(**dict.fromkeys(unseeded, 0)).fit(x, y)
         if hasattr(model, "get_support"):
             return model.get_support()

@@ -22,6 +22,7 @@ from sparkbpa.model.workers import RawSeries, Row
 # violate the KKT condition. whole: it lacks none.
 Coverage = Literal["rough", "screened", "whole"]
 RELEVANT = 0.97  # a series with a gradient above this share of lambda may tie with the support
+TALL = 10  # rows for each predictor, beyond which fits share their cross-products
 
 _SUPPORT = pa.list_(pa.struct({"series_id": pa.string(), "lag": pa.int32(), "coef": pa.float64()}))
 FITS = pa.schema(
@@ -76,7 +77,7 @@ class Solution:
 def fit_row(
     target: int, rows: np.ndarray, ids: Sequence[str], coverage: Coverage, size: SelectionSize
 ) -> Row:
-    """A row of FITS."""
+    """A row of FITS: the fit of the `target` at this place, on `rows` and the working set `ids`."""
     return {
         "target": target,
         "rows": rows.astype(np.int32),
@@ -113,7 +114,7 @@ def _solve_alike(target: Target, fits: Sequence[Any], working_set: WorkingSet) -
     design = target.design
     rows = [fit.rows.astype(int) for fit in fits]
     needs_data = fits[0].coverage != "whole" or isinstance(target.selector, Custom)
-    is_tall = len(rows[0]) > 10 * len(design.predictors(working_set))
+    is_tall = len(rows[0]) > TALL * len(design.predictors(working_set))
     if is_tall and not needs_data:
         problems = design.problems(working_set, rows)
     else:
@@ -121,12 +122,16 @@ def _solve_alike(target: Target, fits: Sequence[Any], working_set: WorkingSet) -
     for fit, problem in zip(fits, problems, strict=True):
         lam = None if np.isnan(fit.lam) else fit.lam
         size = SelectionSize(fit.q, fit.p, lam, fit.refine, _as_mapping(fit.guess))
-        selectors = {
-            "rough": _rough,
-            "screened": first_stage(target.selector),
-            "whole": target.selector,
-        }
-        yield _solution_row(problem, selectors[fit.coverage](problem, size), fit.coverage)
+        selector = _selector_for(fit.coverage, target.selector)
+        yield _solution_row(problem, selector(problem, size), fit.coverage)
+
+
+def _selector_for(coverage: Coverage, selector: Selector) -> Selector:
+    if coverage == "rough":
+        return _rough
+    if coverage == "screened":
+        return first_stage(selector)
+    return selector
 
 
 def _solution_row(problem: Problem, selected: Selected, coverage: Coverage) -> Row:
@@ -167,17 +172,21 @@ def _rough(problem: Problem, size: SelectionSize) -> Selected:
     assert problem.data is not None
     z, y = problem.data
     # Dependence makes chance correlations larger.
-    shared = np.clip(_autocorrelation(z) * _autocorrelation(y), 0, 0.8)
+    dependence = np.clip(_autocorrelation(z) * _autocorrelation(y), 0, 0.8)
     sigmas = NormalDist().inv_cdf(1 - min(size.q / size.p, 1) / 2)
-    sigmas *= np.sqrt((1 + shared) / (1 - shared) / problem.n)
+    sigmas *= np.sqrt((1 + dependence) / (1 - dependence) / problem.n)
     path = LassoPath(problem)
-    for lam in [size.lam] if size.lam is not None else grid(path.top, problem.n, size.p):
+    lambdas = grid(path.top, problem.n, size.p) if size.lam is None else [size.lam]
+    for lam in lambdas:
         coef = path.at(lam)
         if np.count_nonzero(coef) >= size.q or lam <= sigmas * rms(problem.residual(coef)):
             break
-    return Selected(coef, lam, [(coef, lam)])
+    return Selected.at(coef, lam)
 
 
 def _autocorrelation(values: np.ndarray) -> float:
-    """The autocorrelation at lag 1, pooled over rows."""
-    return (values[..., 1:] * values[..., :-1]).sum() / (np.square(values).sum() or 1)
+    """The autocorrelation at lag 1, pooled over the rows of (..., n)."""
+    squares = np.square(values).sum()
+    if not squares:
+        return 0.0
+    return (values[..., 1:] * values[..., :-1]).sum() / squares

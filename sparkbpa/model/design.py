@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -43,8 +43,16 @@ class Design:
 
     @cached_property
     def _fixed(self) -> np.ndarray:
-        """The filtered target, controls and extras, stacked in that order."""
+        """The filtered target, controls and extras, stacked in that order: (1 + k + extras, T)."""
         return filtered(np.vstack([self.y, *self.controls, *self.extras.values()]), self.filter)
+
+    def window(self, lag: int = 0) -> slice:
+        """The steps from the first row to the last, moved back by `lag`."""
+        return slice(self.rows[0] - lag, self.rows[-1] + 1 - lag)
+
+    @property
+    def n_window_steps(self) -> int:
+        return int(self.rows[-1] + 1 - self.rows[0])
 
     def n_predictors(self, n_series: int) -> int:
         return n_series * len(self.lags) + len(self.extras)
@@ -58,51 +66,49 @@ class Design:
         return residuals(self._fixed[0, rows], self.span(rows) if span is None else span)
 
     def predictors(self, series: WorkingSet) -> list[Predictor]:
-        return [(name, lag) for name in series for lag in self.lags] + list(self.extras)
+        """Each series at each lag, and then the extras."""
+        return [*product(series, self.lags), *self.extras]
 
     def columns(self, series: WorkingSet, rows: np.ndarray) -> np.ndarray:
-        """The filtered predictors on `rows`, one to a row, in the order of `predictors`."""
+        """The filtered predictors as (predictors, rows), in the order of `predictors`."""
         values = np.array(list(series.values()), dtype=float).reshape(len(series), len(self.y))
         values = filtered(shifted(values), self.filter)
-        own, extras = len(series) * len(self.lags), self._fixed[1 + len(self.controls) :]
-        columns = np.empty((own + len(extras), len(rows)))
+        extras = self._fixed[1 + len(self.controls) :]
+        n_lagged = len(series) * len(self.lags)
+        columns = np.empty((n_lagged + len(extras), len(rows)))
         steps = (rows - np.array(self.lags)[:, None]).ravel()
-        values.take(steps, axis=1, out=columns[:own].reshape(len(series), len(steps)), mode="clip")
-        extras.take(rows, axis=1, out=columns[own:], mode="clip")
+        by_series = columns[:n_lagged].reshape(len(series), len(steps))
+        # Only with a mode does `take` write straight into its output.
+        values.take(steps, axis=1, out=by_series, mode="clip")
+        extras.take(rows, axis=1, out=columns[n_lagged:], mode="clip")
         return columns
 
     def problem(self, series: WorkingSet, rows: np.ndarray) -> Problem:
         """The least-squares problem of one fit: these series, on these rows."""
-        n, span = len(rows), self.span(rows)
-        z, y = standardised(self.columns(series, rows), span), self.response(rows, span)
+        n = len(rows)
+        span = self.span(rows)
+        z = standardised(self.columns(series, rows), span)
+        y = self.response(rows, span)
         return Problem(self.predictors(series), n, z @ y / n, lambda j: z[j] @ z.T / n, (z, y))
 
     def problems(self, series: WorkingSet, fits: Sequence[np.ndarray]) -> Iterator[Problem]:
         """The same problems without their data, for tall fits that share their predictors.
 
-        Rows that lie in the same fits are multiplied once, and each fit adds up its pieces.
+        `fits` holds the rows of each.
         """
-        k, predictors = len(self.controls), self.predictors(series)
-        member = np.zeros((len(fits), len(self.y)), dtype=bool)
-        for inside, rows in zip(member, fits, strict=True):
-            inside[rows] = True
-        used = np.flatnonzero(member.any(axis=0))
-        member = member.take(used, axis=1)
-        changes = np.flatnonzero((member[:, 1:] != member[:, :-1]).any(axis=0)) + 1
-        edges = [0, *changes.tolist(), len(used)]
-        fixed = self._fixed[: 1 + k].take(used, axis=1)
-        data = np.vstack([fixed, self.columns(series, used), fixed[:1]])
+        predictors = self.predictors(series)
+        in_fit = np.zeros((len(fits), len(self.y)), dtype=bool)
+        for number, rows in enumerate(fits):
+            in_fit[number, rows] = True
+        used = np.flatnonzero(in_fit.any(axis=0))
+        target_and_controls = self._fixed[: 1 + len(self.controls)].take(used, axis=1)
+        data = np.vstack([target_and_controls, self.columns(series, used), target_and_controls[:1]])
         data -= typical(data)
-        data[0] = 1
-        sums = np.zeros((len(fits), len(data) ** 2))
-        pieces, batch = list(pairwise(edges)), max(1, (1 << 22) // len(data) ** 2)
-        for at in range(0, len(pieces), batch):
-            some = pieces[at : at + batch]
-            grams = np.array([(data[:, a:b] @ data[:, a:b].T).ravel() for a, b in some])
-            sums += member[:, [a for a, _ in some]].astype(float) @ grams
-        for total, rows in zip(sums, fits, strict=True):
-            problem = _from_gram(predictors, total.reshape(len(data), -1), 1 + k)
-            yield problem or self.problem(series, rows)
+        data[0] = 1  # the rows are now the constant, the controls, the predictors and the target
+        totals = _cross_products(data, in_fit.take(used, axis=1))
+        for total, rows in zip(totals, fits, strict=True):
+            problem = _from_cross_products(predictors, total, 1 + len(self.controls))
+            yield self.problem(series, rows) if problem is None else problem
 
 
 @dataclass(frozen=True)
@@ -115,11 +121,12 @@ class Problem:
 
     predictors: list[Predictor]
     n: int
-    corr: np.ndarray  # Z'y / n
+    corr: np.ndarray  # (predictors,): Z'y / n
     gram: Callable[[int | np.ndarray], np.ndarray]  # those rows of Z'Z / n
-    data: tuple[np.ndarray, np.ndarray] | None = None  # Z' and y
+    data: tuple[np.ndarray, np.ndarray] | None = None  # Z' as (predictors, n), and y
 
     def residual(self, coef: np.ndarray) -> np.ndarray:
+        """y - Z b, as (n,), for the coefficients b, (predictors,)."""
         assert self.data is not None
         z, y = self.data
         return y - coef[coef != 0] @ z[coef != 0]
@@ -136,19 +143,46 @@ class Problem:
         return Problem(names, self.n, self.corr[keep] * weights, gram.__getitem__)
 
 
-def _from_gram(predictors: list[Predictor], total: np.ndarray, k: int) -> Problem | None:
-    """From cross-products of [1, controls, predictors, y]; None where they have lost precision."""
-    n, size = total[0, 0], np.sqrt(np.diag(total))
-    scaled = total / np.outer(size + (size == 0), size + (size == 0))
+def _cross_products(data: np.ndarray, in_fit: np.ndarray) -> np.ndarray:
+    """Of `data`, (k, steps), on each fit's steps, which `in_fit`, (fits, steps), marks.
+
+    Each stretch of steps that lie in the same fits is multiplied once, and each fit adds up its
+    stretches. The result is (fits, k, k).
+    """
+    k, n_steps = data.shape
+    changes = np.flatnonzero((in_fit[:, 1:] != in_fit[:, :-1]).any(axis=0)) + 1
+    stretches = list(pairwise([0, *changes.tolist(), n_steps]))
+    at_once = max(1, (1 << 22) // k**2)  # 32 MB of products
+    totals = np.zeros((len(in_fit), k * k))
+    for first in range(0, len(stretches), at_once):
+        group = stretches[first : first + at_once]
+        parts = [data[:, start:stop] for start, stop in group]
+        products = np.array([(part @ part.T).ravel() for part in parts])
+        starts = [start for start, _ in group]
+        totals += in_fit[:, starts].astype(float) @ products
+    return totals.reshape(len(in_fit), k, k)
+
+
+def _from_cross_products(predictors: list[Predictor], total: np.ndarray, k: int) -> Problem | None:
+    """From the square matrix of cross-products of [1, controls, predictors, y].
+
+    The first `k` of those are projected out. None means that too much precision was lost.
+    """
+    n = total[0, 0]
+    norms = np.sqrt(np.diag(total))
+    divisors = np.where(norms > 0, norms, 1)
+    scaled = total / np.outer(divisors, divisors)
     if k > 1 and np.linalg.eigvalsh(scaled[:k, :k])[0] < 1e-6:
         return None
     rest = scaled[k:, k:] - scaled[k:, :k] @ np.linalg.solve(scaled[:k, :k], scaled[:k, k:])
-    share, present = np.diag(rest), size[k:] > 0
-    if (share[present] < 1e-6).any():
+    share_left = np.diag(rest)
+    is_present = norms[k:] > 0
+    if (share_left[is_present] < 1e-6).any():
         return None
-    scale = np.sqrt(np.where(present, share, 1))[:-1]
+    scale = np.sqrt(np.where(is_present, share_left, 1))[:-1]
     gram = rest[:-1, :-1] / np.outer(scale, scale)
-    return Problem(predictors, int(n), rest[-1, :-1] / scale * size[-1] / n**0.5, gram.__getitem__)
+    corr = rest[-1, :-1] / scale * norms[-1] / n**0.5
+    return Problem(predictors, int(n), corr, gram.__getitem__)
 
 
 def with_controls(design: Design, more: np.ndarray) -> Design:

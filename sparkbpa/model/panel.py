@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass
+from math import ceil
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -28,7 +29,8 @@ class SeriesBatch(NamedTuple):
 
     @classmethod
     def join(cls, batches: Sequence[SeriesBatch]) -> SeriesBatch:
-        return cls(*map(np.concatenate, zip(*batches, strict=True)))
+        ids = np.concatenate([batch.ids for batch in batches])
+        return cls(ids, np.concatenate([batch.values for batch in batches]))
 
     def is_in(self, ids: Set[str]) -> np.ndarray:
         """A mask of the series with exactly these ids."""
@@ -40,13 +42,18 @@ class SeriesBatch(NamedTuple):
             return self
         return SeriesBatch(self.ids[rows], self.values[rows])
 
+    def without(self, ids: Set[str]) -> SeriesBatch:
+        """The batch less the series with exactly these ids."""
+        return self.only(~self.is_in(ids)) if ids else self
+
 
 def in_pieces(batches: Iterable[SeriesBatch]) -> Iterator[SeriesBatch]:
     """The same series, in batches of at most about BATCH_VALUES values."""
     for batch in batches:
-        pieces = -(-batch.values.size // BATCH_VALUES) or 1
-        size = max(16, -(-len(batch.ids) // pieces))
-        yield from (batch.only(slice(at, at + size)) for at in range(0, len(batch.ids), size))
+        n_pieces = max(1, ceil(batch.values.size / BATCH_VALUES))
+        size = max(16, ceil(len(batch.ids) / n_pieces))
+        for first in range(0, len(batch.ids), size):
+            yield batch.only(slice(first, first + size))
 
 
 class Panel(Protocol):
@@ -107,11 +114,16 @@ def fetch(panel: Panel, names: Collection[str]) -> dict[str, np.ndarray]:
     """The values of the series with these names, whatever their case and spacing, in one scan."""
     if not names:
         return {}
-    found = panel.pipe(lambda batches: (b.only(among(b.ids, names)) for b in batches))
-    return {name: row.astype(float) for b in collect(found) for name, row in zip(*b, strict=True)}
+    named = panel.pipe(lambda batches: (batch.only(among(batch.ids, names)) for batch in batches))
+    series: dict[str, np.ndarray] = {}
+    for batch in collect(named):
+        series.update(zip(batch.ids, batch.values.astype(float), strict=True))
+    return series
 
 
 def without(panel: Panel, names: Collection[str]) -> Panel:
     """The panel less the series with exactly these ids."""
     ids = frozenset(names)
-    return panel.pipe(lambda batches: (b.only(~b.is_in(ids)) for b in batches)) if ids else panel
+    if not ids:
+        return panel
+    return panel.pipe(lambda batches: (batch.without(ids) for batch in batches))

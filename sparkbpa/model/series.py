@@ -37,10 +37,19 @@ def transformed(values: np.ndarray, name: str) -> np.ndarray:
 
 
 def fill(values: np.ndarray) -> np.ndarray:
-    """Carry each row's last observation forward; steps before its first take the first."""
+    """Carry the last observation forward along the last axis. Earlier steps take the first."""
     seen = np.isfinite(values)
-    steps = np.where(seen, np.arange(values.shape[-1]), seen.argmax(axis=-1)[..., None])
+    first_seen = seen.argmax(axis=-1)[..., None]
+    steps = np.where(seen, np.arange(values.shape[-1]), first_seen)
     return np.take_along_axis(values, np.maximum.accumulate(steps, axis=-1), axis=-1)
+
+
+class Cleaned(NamedTuple):
+    """A batch's series that are not excluded, from step 0 to the last usable one."""
+
+    raw: SeriesBatch  # as they were read
+    clean: SeriesBatch  # the usable ones, transformed and filled
+    reasons: dict[str, str]  # why the others cannot be used
 
 
 @dataclass(frozen=True)
@@ -50,60 +59,60 @@ class Cleaning:
     transform: str
     usable: np.ndarray = field(compare=False)  # the steps with a target, ascending
     skipped: int = 0  # steps of the panel that come before step 0
+    # Copies of one target. They stay in the panel, which other targets share.
     excluded: frozenset[str] = frozenset()
     _usable: bytes = field(init=False, repr=False)  # by which cleanings are compared
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "_usable", self.usable.tobytes())
 
-    def window(self, batch: SeriesBatch) -> SeriesBatch:
-        """The series that are not excluded, from step 0 to the last usable one."""
-        steps = slice(self.skipped, self.skipped + self.usable[-1] + 1)
-        batch = SeriesBatch(batch.ids, batch.values[:, steps])
-        return batch.only(~batch.is_in(self.excluded)) if self.excluded else batch
-
     def named(self, ids: Sequence[str], raw: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """The cleaned values of some usable series, in the order of their `ids`."""
+        """The cleaned values of some usable series of `raw`, in the order of their `ids`."""
         if not ids:
             return {}
-        clean, _ = self(SeriesBatch.of({name: raw[name] for name in ids}))
+        clean = self(SeriesBatch.of({name: raw[name] for name in ids})).clean
         return dict(zip(clean.ids, clean.values, strict=True))
 
     def __call__(
         self, batch: SeriesBatch, by_transform: dict[str, np.ndarray] | None = None
-    ) -> tuple[SeriesBatch, dict[str, str]]:
-        """The series that can be used, and why the others cannot.
-
-        `by_transform` keeps the batch's transformed values for other cleanings.
-        """
-        by_transform = {} if by_transform is None else by_transform
+    ) -> Cleaned:
+        """Clean a `batch`. `by_transform` keeps its transformed values for other cleanings."""
+        if by_transform is None:
+            by_transform = {}
         if self.transform not in by_transform:
             by_transform[self.transform] = transformed(batch.values, self.transform)
-        values = self.window(SeriesBatch(batch.ids, by_transform[self.transform])).values
-        batch = self.window(batch)
-        raw = batch.values
+        steps = slice(self.skipped, self.skipped + self.usable[-1] + 1)
+        raw = SeriesBatch(batch.ids, batch.values[:, steps]).without(self.excluded)
+        clean = SeriesBatch(batch.ids, by_transform[self.transform][:, steps])
+        return self._filled(raw, clean.without(self.excluded).values)
+
+    def _filled(self, raw: SeriesBatch, values: np.ndarray) -> Cleaned:
+        """Fill the gaps in the transformed `values`, (series, T), or else leave the series out."""
+        # A product is the fastest way to find the rows that hold a NaN or an infinity.
         with np.errstate(all="ignore"):
-            holed = np.flatnonzero(~np.isfinite(values @ np.ones(raw.shape[1], raw.dtype)))
-        if not len(holed):
-            return SeriesBatch(batch.ids, values), {}
-        seen = np.isfinite(raw[holed])
-        sparse = holed[2 * seen[:, self.usable].sum(axis=1) < len(self.usable)]
-        undefined = holed[(seen & ~np.isfinite(values[holed])).any(axis=1)]
+            sums = values @ np.ones(values.shape[1], raw.values.dtype)
+        with_gaps = np.flatnonzero(~np.isfinite(sums))
+        if not len(with_gaps):
+            return Cleaned(raw, SeriesBatch(raw.ids, values), {})
+        seen = np.isfinite(raw.values[with_gaps])
+        sparse = with_gaps[2 * seen[:, self.usable].sum(axis=1) < len(self.usable)]
+        undefined = with_gaps[(seen & ~np.isfinite(values[with_gaps])).any(axis=1)]
         values = values.copy()
-        values[holed] = fill(values[holed])
-        keep = np.delete(np.arange(len(raw)), np.concatenate([sparse, undefined]))
-        reasons = dict.fromkeys(batch.ids[sparse], SPARSE)
-        reasons |= dict.fromkeys(batch.ids[undefined], UNDEFINED)
-        return SeriesBatch(batch.ids[keep], values[keep]), reasons
+        values[with_gaps] = fill(values[with_gaps])
+        keep = np.delete(np.arange(len(values)), np.concatenate([sparse, undefined]))
+        reasons = dict.fromkeys(raw.ids[sparse], SPARSE)
+        reasons |= dict.fromkeys(raw.ids[undefined], UNDEFINED)
+        return Cleaned(raw, SeriesBatch(raw.ids[keep], values[keep]), reasons)
 
 
 def typical(values: np.ndarray) -> np.ndarray:
-    """One of each row's own values: the median of a few.
+    """One value of each row, from (..., T) to (..., 1): the median of seven evenly spaced ones.
 
     Subtracting it removes a large level as a mean would, but a spike does not move it, and the
     zeros of a mostly-zero series stay exact zeros.
     """
-    return np.sort(values[..., np.arange(7) * (values.shape[-1] - 1) // 6], axis=-1)[..., 3:4]
+    steps = np.arange(7) * (values.shape[-1] - 1) // 6
+    return np.sort(values[..., steps], axis=-1)[..., 3:4]
 
 
 def shifted(values: np.ndarray) -> np.ndarray:
@@ -119,13 +128,14 @@ def lagged(values: np.ndarray, lag: int) -> np.ndarray:
 
 
 def filtered(values: np.ndarray, filter: tuple[float, ...], axis: int = -1) -> np.ndarray:
-    """x[t] - sum(filter[k-1] x[t-k]) along the last axis, or the first of two.
+    """x[t] - sum(filter[k-1] x[t-k]) for values (..., T), or (T, series) if `axis` is 0.
 
     The first len(filter) steps are void.
     """
     if not filter:
         return values
-    flat, step = values.ravel(), values.shape[1] if axis == 0 else 1  # one long row is much faster
+    flat = values.ravel()  # one long row is much faster
+    step = values.shape[1] if axis == 0 else 1
     out = np.empty_like(flat)
     np.multiply(flat[:-step], -filter[0], out=out[step:])
     out[:step] = 0
@@ -133,13 +143,13 @@ def filtered(values: np.ndarray, filter: tuple[float, ...], axis: int = -1) -> n
     for lag, weight in enumerate(filter[1:], 2):
         out[lag * step :] -= weight * flat[: -lag * step]
     out = out.reshape(values.shape)
-    if axis:  # these steps saw the end of the row above
+    if axis != 0:  # these steps saw the end of the row above
         out[..., : len(filter)] = filtered(values[..., : len(filter)], filter[:-1])
     return out
 
 
 def basis(controls: np.ndarray) -> np.ndarray:
-    """Orthonormal rows that span the constant and the controls, which are (k, n)."""
+    """Orthonormal rows, (rank, n), that span the constant and the `controls`, (k, n)."""
     n = controls.shape[1]
     if not len(controls):
         return np.full((1, n), n**-0.5)
@@ -148,7 +158,10 @@ def basis(controls: np.ndarray) -> np.ndarray:
 
 
 def residuals(values: np.ndarray, span: np.ndarray | None = None) -> np.ndarray:
-    """Centred rows with the orthonormal rows of `span` projected out; exactly zero if within it."""
+    """The `values`, (..., n), centred and with `span`, a `basis` (rank, n), projected out.
+
+    A row that lies within the span becomes exactly zero.
+    """
     centred = shifted(np.asarray(values, dtype=float))
     centred -= centred.mean(axis=-1, keepdims=True)
     if span is None or len(span) == 1:

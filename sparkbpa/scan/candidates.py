@@ -34,7 +34,8 @@ class Request(Protocol):
     def most_series(self) -> int:
         """The most series that its answer can name."""
 
-    def accumulator(self) -> Accumulator: ...
+    def accumulator(self) -> Accumulator:
+        """An accumulator that has seen no series yet."""
 
     def merge(self, parts: list[Any]) -> Any:
         """The answers of several partitions as one."""
@@ -80,9 +81,9 @@ class Candidates:
         with stage(f"Scan {self.n_scans}: {purpose}"):
             for group in self._groups(questions):
                 kernel = partial(answer, group, frozenset(self.held))
-                found = self.panel.reduce(kernel, partial(merge, group), self._most_parts(group))
-                answers += found.answers
-                self.held |= found.series
+                merged = self.panel.reduce(kernel, partial(merge, group), self._most_parts(group))
+                answers += merged.answers
+                self.held |= merged.series
         self._series_bytes = max((row.nbytes for row in self.held.values()), default=1)
         return answers
 
@@ -134,8 +135,7 @@ def answer(
     questions: Sequence[Question], held: Set[str], batches: Iterable[SeriesBatch]
 ) -> Answers:
     """Scan one partition. The driver has the `held` series, so those are not sent again."""
-    # Once it has freed a block this large, glibc reuses smaller ones and stops mapping each anew.
-    np.empty(31 << 20, np.uint8)
+    _reuse_freed_memory()
     accumulators = [question.request.accumulator() for question in questions]
     by_cleaning: dict[Cleaning, list[Accumulator]] = {}
     for question, accumulator in zip(questions, accumulators, strict=True):
@@ -158,8 +158,15 @@ def merge(questions: Sequence[Question], parts: list[Answers]) -> Answers:
         question.request.merge([part.answers[number] for part in parts])
         for number, question in enumerate(questions)
     ]
-    series = {name: values for part in parts for name, values in part.series.items()}
+    series: dict[str, np.ndarray] = {}
+    for part in parts:
+        series |= part.series
     return _trimmed(questions, answers, series)
+
+
+def _reuse_freed_memory() -> None:
+    """After freeing a block this large, glibc reuses smaller ones, and stops mapping each anew."""
+    np.empty(31 << 20, np.uint8)
 
 
 def _add_batch(batch: SeriesBatch, by_cleaning: dict[Cleaning, list[Accumulator]]) -> set[str]:
@@ -167,7 +174,7 @@ def _add_batch(batch: SeriesBatch, by_cleaning: dict[Cleaning, list[Accumulator]
     wanted: set[str] = set()
     by_transform: dict[str, np.ndarray] = {}
     for cleaning, accumulators in by_cleaning.items():
-        piece = Piece(cleaning.window(batch), *cleaning(batch, by_transform))
+        piece = Piece(*cleaning(batch, by_transform))
         for accumulator in accumulators:
             wanted.update(accumulator.add(piece))
     return wanted
@@ -176,6 +183,6 @@ def _add_batch(batch: SeriesBatch, by_cleaning: dict[Cleaning, list[Accumulator]
 def _trimmed(questions: Sequence[Question], answers: list[Any], series: RawSeries) -> Answers:
     """The answers, with only the series that they name."""
     named: set[str] = set()
-    for question, found in zip(questions, answers, strict=True):
-        named.update(question.request.series_in(found))
+    for question, its_answer in zip(questions, answers, strict=True):
+        named.update(question.request.series_in(its_answer))
     return Answers(answers, {name: series[name] for name in named if name in series})

@@ -8,9 +8,12 @@ import numpy as np
 from sparkbpa.errors import Notes
 from sparkbpa.model.panel import SeriesBatch
 from sparkbpa.model.series import rms
+from sparkbpa.scan.kernel import Kernel
 
 NEAR_COPY = 0.9999  # the correlation with a target that draws a warning
 WARNINGS = 3  # the most near-copies that are named
+FIRST_LOOK = 32  # steps, which rule out nearly every series at little cost
+UNLIKE = 0.99  # a smaller correlation on those steps rules a series out
 
 
 @dataclass
@@ -22,21 +25,26 @@ class TargetCopies:
 
     @classmethod
     def among(cls, batch: SeriesBatch, targets: Mapping[str, np.ndarray]) -> "TargetCopies":
-        """Compare on 32 steps first, which rules out nearly every series at little cost."""
-        found = cls()
+        """The series of a `batch` that repeat any of the `targets`, each of which is (T,)."""
+        copies = cls()
         for name, target in targets.items():
             known = np.flatnonzero(~np.isnan(target))
-            few = known[:: max(1, len(known) // 32)]
-            unlike = np.abs(_correlations(batch.values.take(few, axis=1), target[few])) < 0.99
+            steps = known[:: max(1, len(known) // FIRST_LOOK)]
+            unlike = _abs_correlations(batch.values.take(steps, axis=1), target[steps]) < UNLIKE
             for series, values in zip(*batch.only(~unlike), strict=True):
-                both = known[~np.isnan(values[known])]
-                if len(both) < max(3, len(known) / 2) or np.ptp(own := values[both]) == 0:
-                    continue
-                if np.abs(own - target[both].astype(own.dtype)).max() <= 1e-6 * target[both].std():
-                    found.exact[series] = name
-                elif abs(_correlations(own[None], target[both])[0]) > NEAR_COPY:
-                    found.near[series] = name
-        return found
+                shared = known[~np.isnan(values[known])]
+                if len(shared) >= max(3, len(known) / 2):
+                    copies._compare(series, values[shared], name, target[shared])
+        return copies
+
+    def _compare(self, series: str, x: np.ndarray, target: str, y: np.ndarray) -> None:
+        """Note a series if it is a copy. `x` and `y` are the two on the steps that both have."""
+        if np.ptp(x) == 0:
+            return
+        if np.abs(x - y.astype(x.dtype)).max() <= 1e-6 * y.std():
+            self.exact[series] = target
+        elif _abs_correlations(x[None], y)[0] > NEAR_COPY:
+            self.near[series] = target
 
     def add(self, other: "TargetCopies") -> None:
         self.exact |= other.exact
@@ -51,14 +59,29 @@ class TargetCopies:
             )
 
 
-def _correlations(values: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """Over the steps at which each series is known. NaN if the target is constant on those."""
+def _abs_correlations(values: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Of `values`, (series, steps), with `target`, over the steps at which each series is known.
+
+    The result is (series,), and NaN where the target is constant on those steps.
+    """
     seen = ~np.isnan(values)
     with np.errstate(invalid="ignore", divide="ignore"):
-        if seen.all():  # the usual case, in fewer passes
-            x, y = np.subtract(values, values[:, :1], dtype=float), target - target.mean()
-            variance = np.einsum("nt,nt->n", x, x) - (x @ np.ones(len(y))) ** 2 / len(y)
-            return x @ y / (np.sqrt(variance.clip(0)) + 1e-150) / np.linalg.norm(y)
-        x, y = (np.where(seen, side, 0.0).astype(float) for side in (values, target))
-        x, y = (seen * (s - (s.sum(axis=1) / seen.sum(axis=1))[:, None]) for s in (x, y))
-        return (x * y).mean(axis=1) / (rms(x) + 1e-150) / rms(y)
+        if seen.all():
+            n_steps = len(target)
+            y = target - target.mean()
+            directions = np.array([y / np.linalg.norm(y), np.full(n_steps, n_steps**-0.5)])
+            kernel = Kernel.of([directions], [np.arange(n_steps)], n_steps)
+            projection = kernel.project(np.subtract(values, values[:, :1], dtype=float))
+            # These values are at any scale, so they cannot take the usual floor under a variance.
+            return np.abs(projection.products[0, 0]) / (np.sqrt(projection.rss[0].clip(0)) + 1e-150)
+        # Here each series has rows of its own, whereas the kernel's series share theirs.
+        x = _centred(values, seen)
+        y = _centred(target, seen)
+        return np.abs((x * y).mean(axis=1)) / (rms(x) + 1e-150) / rms(y)
+
+
+def _centred(values: np.ndarray, seen: np.ndarray) -> np.ndarray:
+    """The values less their mean where `seen`, (series, steps), is true, and zero elsewhere."""
+    masked = np.where(seen, values, 0.0).astype(float)
+    means = masked.sum(axis=1) / seen.sum(axis=1)
+    return seen * (masked - means[:, None])

@@ -11,21 +11,24 @@ import numpy as np
 
 from sparkbpa.model.design import Design
 from sparkbpa.model.series import filtered, shifted, standardised
+from sparkbpa.scan.kernel import Kernel
 from sparkbpa.scan.pieces import ALL, Piece, normalised
-from sparkbpa.scan.segments import FEWEST_FITS, Segments
+from sparkbpa.scan.segments import Segments
 from sparkbpa.scan.top import TopSeries
 
 # A variance found as a difference of sums is trusted down to this share of the larger sum.
 # Single precision then errs by well under MARGIN in a score; the rest is recomputed directly.
 TRUSTED = 1e-3
 MARGIN = 1.01
+# Bounds that rule out under half of a piece cost more than they save, so they then take a rest.
+PIECES_WITHOUT_BOUNDS = 8
 
 
 class FitResidual(NamedTuple):
     """One fit's rows, and its residual on them."""
 
-    rows: np.ndarray
-    residual: np.ndarray  # orthogonal to the controls
+    rows: np.ndarray  # (n,)
+    residual: np.ndarray  # (n,), orthogonal to the controls
     least: float = 0.0  # series with a smaller absolute correlation are of no interest
 
 
@@ -64,6 +67,7 @@ class Strongest:
     def __init__(self, request: ScanRequest) -> None:
         self.request = request
         self.top = TopSeries(request.keep, np.square([fit.least for fit in request.fits]))
+        self._pieces_without_bounds = 0
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -73,16 +77,17 @@ class Strongest:
         """Consider a piece's series, or those that a mask allows. Returns those that may lead."""
         if not len(piece.clean.ids):
             return ()
-        able = None if self.request.precise else self.scorer.may_reach(piece, self.top.floor)
-        if able is not None:
-            allowed = able if allowed is None else allowed & able
-        rows = ALL if allowed is None or allowed.all() else allowed
-        batch = piece.clean.only(rows)
-        if not len(batch.ids):
+        to_score = self._may_lead(piece)
+        if allowed is not None:
+            to_score &= allowed
+        if not to_score.any():
             return ()
+        rows = ALL if to_score.all() else to_score
+        batch = piece.clean.only(rows)
         filter = self.request.design.filter
         if self.request.precise:
-            x = filtered(normalised(batch.values.astype(float))[0], filter)
+            x, _ = normalised(batch.values.astype(float))
+            x = filtered(x, filter)
         else:
             x = piece.filtered(filter, rows)
         return self.top.add(batch.ids, self.scorer(batch.values, x))
@@ -90,83 +95,95 @@ class Strongest:
     def result(self) -> TopSeries:
         return self.top.prune()
 
+    def _may_lead(self, piece: Piece) -> np.ndarray:
+        """A mask of the series that the bounds do not rule out, or that they were not tried on."""
+        if self._pieces_without_bounds:
+            self._pieces_without_bounds -= 1
+            return np.ones(len(piece.clean.ids), bool)
+        may_lead = self.scorer.may_reach(piece, self.top.floor)
+        if may_lead.mean() > 0.5:
+            self._pieces_without_bounds = PIECES_WITHOUT_BOUNDS
+        return may_lead
+
 
 class Scorer:
     """Squared partial correlations of a batch of series with all the fits' residuals at once.
 
-    For a filtered series x on a fit's rows, with that fit's unit residual u and its orthonormal
-    controls Q, the score is (u'x)^2 / (x'x - |Q x|^2). One product of (series, T) by
-    (T, fits x (1 + controls)) gives every u'x and Q x. Lags are offsets into it, never copies.
+    The kernel covers the steps from the design's first row to its last. A lag moves that window
+    over the series, and copies nothing.
     """
 
     def __init__(self, request: ScanRequest) -> None:
         self.request = request
-        design, fits = request.design, request.fits
-        dtype = np.float64 if request.precise else np.float32
-        # A product with few columns is slow, so a few fits get columns of their own for each lag.
-        together = len(fits) < FEWEST_FITS and len(fits) * len(design.lags) <= 64
-        inner = design.lags if together else (0,)
-        self.offsets: Sequence[int] = (0,) if together else design.lags
-        self.first, self.stop = design.rows[0] - max(inner), design.rows[-1] + 1
-        self.rows = [fit.rows - lag for lag in inner for fit in fits]
-        self.spans = [design.span(fit.rows) for fit in fits] * len(inner)
-        self.units = [fit.residual / (np.linalg.norm(fit.residual) or 1) for fit in fits] * len(
-            inner
+        design = request.design
+        self.design = design
+        self.spans = [design.span(fit.rows) for fit in request.fits]
+        self.units = [_unit(fit.residual) for fit in request.fits]
+        self.kernel = Kernel.of(
+            [np.vstack(pair) for pair in zip(self.units, self.spans, strict=True)],
+            [fit.rows - design.rows[0] for fit in request.fits],
+            design.n_window_steps,
+            np.float64 if request.precise else np.float32,
         )
-        shape = (self.stop - self.first, 1 + max(map(len, self.spans)), len(self.rows))
-        weights = np.zeros(shape, dtype)  # for each fit: its residual, then its controls
-        self.masks = np.zeros((shape[0], len(self.rows)), dtype)
-        for at, (rows, unit, span) in enumerate(
-            zip(self.rows, self.units, self.spans, strict=True)
-        ):
-            weights[rows - self.first, : 1 + len(span), at] = np.vstack([unit, span]).T
-            self.masks[rows - self.first, at] = 1
-        self.weights, self.residuals = weights.reshape(shape[0], -1), weights[:, 0].T.copy()
-        self.segments = Segments.of(design, [fit.rows for fit in fits])
-        self.idle = 0  # pieces for which to skip the bounds, since they ruled out too little
+        self.segments = None
+        if not request.precise:
+            self.segments = Segments.of(design, [fit.rows for fit in request.fits])
 
-    def may_reach(self, piece: Piece, floor: np.ndarray) -> np.ndarray | None:
-        """Which series may score above the floor of some fit. None if that was not worked out."""
-        self.idle -= 1
-        if self.segments is None or self.idle >= 0:
-            return None
-        x, sizes = piece.by_time(self.request.design.filter), piece.sizes
-        able, floor = np.zeros(len(sizes), bool), (floor / MARGIN).astype(np.float32)[:, None]
-        for lag in self.offsets:
-            window = x[self.first - lag : self.stop - lag]
-            needed = self.segments.least_rss(window, self.segments.squares(window), sizes)
+    def may_reach(self, piece: Piece, floor: np.ndarray) -> np.ndarray:
+        """A mask of the series that may score above some fit's `floor`, which is (fits,)."""
+        if self.segments is None:
+            return np.ones(len(piece.clean.ids), bool)
+        by_time = piece.by_time(self.design.filter)
+        floor = (floor / MARGIN).astype(np.float32)[:, None]
+        may_reach = np.zeros(len(piece.clean.ids), bool)
+        for lag in self.design.lags:
+            x = by_time[self.design.window(lag)]
+            needed = self.segments.least_rss(x, self.segments.squares(x), piece.sizes)
             needed *= floor
-            products = self.residuals @ window
-            able |= (np.square(products, out=products) > needed).any(axis=0)
-        self.idle = 8 if able.mean() > 0.5 else 0
-        return able
+            products = self.kernel.directions[:, 0] @ x
+            may_reach |= (np.square(products, out=products) > needed).any(axis=0)
+        return may_reach
 
     def __call__(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
-        """Squared correlations, (series, fits). `x` holds the values normalised and filtered."""
-        request, squares = self.request, x * x
-        combine = np.add if request.grouped else np.maximum
-        total = reduce(combine, (self._at_lag(values, x, squares, lag) for lag in self.offsets))
-        total = reduce(combine, np.hsplit(total, len(self.rows) // len(request.fits)))
-        if request.grouped:
-            total /= len(request.design.lags)
-        return total.round(10) if request.precise else total
+        """The scores, as (series, fits).
+
+        `values` are the cleaned series, (series, T). `x` is the same, normalised and filtered.
+        """
+        squares = np.square(x)
+        by_lag = (self._at_lag(values, x, squares, lag) for lag in self.design.lags)
+        if self.request.grouped:
+            scores = reduce(np.add, by_lag) / len(self.design.lags)
+        else:
+            scores = reduce(np.maximum, by_lag)
+        if self.request.precise:
+            scores = scores.round(10)
+        return scores.T
 
     def _at_lag(
         self, values: np.ndarray, x: np.ndarray, squares: np.ndarray, lag: int
     ) -> np.ndarray:
-        window = slice(self.first - lag, self.stop - lag)
-        products = (x[:, window] @ self.weights).reshape(len(x), -1, len(self.units))
-        total = squares[:, window] @ self.masks
-        variance = total - np.einsum("nkf,nkf->nf", products[:, 1:], products[:, 1:])
-        total *= TRUSTED
-        imprecise = variance < total
-        score = np.square(products[:, 0])
-        score /= np.maximum(variance, 1e-30, out=variance)
+        """The scores at one lag, as (fits, series)."""
+        window = self.design.window(lag)
+        projection = self.kernel.project(x[:, window], squares[:, window])
+        scores = projection.squared_correlations()
+        imprecise = projection.rss < TRUSTED * projection.total
         if imprecise.any():
-            some = np.flatnonzero(imprecise.any(axis=1))
-            exact = filtered(shifted(values[some].astype(float)), self.request.design.filter)
-            for at in np.flatnonzero(imprecise.any(axis=0)).tolist():
-                which, rows = imprecise[some, at], self.rows[at]
-                z = standardised(exact[which].take(rows - lag, axis=1), self.spans[at])
-                score[some[which], at] = (z @ self.units[at]) ** 2 / len(rows)
-        return score
+            self._recompute(scores, imprecise, values, lag)
+        return scores
+
+    def _recompute(
+        self, scores: np.ndarray, imprecise: np.ndarray, values: np.ndarray, lag: int
+    ) -> None:
+        """Replace the `imprecise` scores by way of residuals, which subtracts no sums."""
+        series = np.flatnonzero(imprecise.any(axis=0))
+        x = filtered(shifted(values[series].astype(float)), self.design.filter)
+        for fit in np.flatnonzero(imprecise.any(axis=1)).tolist():
+            in_fit = imprecise[fit, series]
+            rows = self.request.fits[fit].rows
+            z = standardised(x[in_fit].take(rows - lag, axis=1), self.spans[fit])
+            scores[fit, series[in_fit]] = (z @ self.units[fit]) ** 2 / len(rows)
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    length = np.linalg.norm(vector)
+    return vector / length if length else vector

@@ -84,8 +84,8 @@ class FirstRequest:
         return _Counting(self)
 
     def merge(self, parts: list[FirstScan]) -> FirstScan:
-        tops = zip(*(part.top for part in parts), strict=True)
-        total = FirstScan([TopSeries.merged([*own]) for own in tops], self.listed)
+        top_by_request = zip(*(part.top for part in parts), strict=True)
+        total = FirstScan([TopSeries.merged(list(tops)) for tops in top_by_request], self.listed)
         for part in parts:
             total.n_series += part.n_series
             total.reasons += part.reasons
@@ -97,29 +97,39 @@ class FirstRequest:
 
 
 class _Counting:
+    """The first scan of one partition."""
+
     def __init__(self, request: FirstRequest) -> None:
-        self.targets, self.found = request.targets, FirstScan([], request.listed)
-        self.strongest = [own.accumulator() for own in request.strongest]
+        self.targets = request.targets
+        self.scan = FirstScan([], request.listed)
+        self.strongest = [each.accumulator() for each in request.strongest]
         self.sample = TopSeries(request.sample_size, np.zeros(1))
 
     def add(self, piece: Piece) -> set[str]:
-        found, copies = self.found, TargetCopies.among(piece.raw, self.targets)
-        reasons = {name: why for name, why in unusable(piece).items() if name not in copies.exact}
-        usable = piece.sizes > 0
-        if copies.exact:
-            usable &= ~piece.clean.is_in(copies.exact.keys())
-        found.copies.add(copies)
-        found.n_series += len(piece.raw.ids) - len(copies.exact)
-        found.reasons.update(reasons.values())
-        found.leave_out(reasons)
-        found.has_negatives = found.has_negatives or piece.has_negatives
-        found.fingerprint += int(piece.fingerprints[usable].sum())
-        priorities = usable * (1.0 + (piece.hashes >> 12))
+        usable = self._count(piece)
+        # The sample has the largest hashes, cut to the 52 bits that a float holds exactly.
+        priorities = np.where(usable, 1.0 + (piece.hashes >> 12), 0)
         wanted = set(self.sample.add(piece.clean.ids, priorities[:, None]))
         for strongest in self.strongest:
             wanted.update(strongest.add(piece, usable))
         return wanted
 
     def result(self) -> FirstScan:
-        self.found.top = [*(own.result() for own in self.strongest), self.sample.prune()]
-        return self.found
+        self.scan.top = [*(each.result() for each in self.strongest), self.sample.prune()]
+        return self.scan
+
+    def _count(self, piece: Piece) -> np.ndarray:
+        """Add a piece to the totals. Returns a mask of its clean series that are usable."""
+        copies = TargetCopies.among(piece.raw, self.targets)
+        reasons = {name: why for name, why in unusable(piece).items() if name not in copies.exact}
+        usable = piece.sizes > 0
+        if copies.exact:
+            usable &= ~piece.clean.is_in(copies.exact.keys())
+        self.scan.copies.add(copies)
+        self.scan.n_series += len(piece.raw.ids) - len(copies.exact)
+        self.scan.reasons.update(reasons.values())
+        self.scan.leave_out(reasons)
+        if not self.scan.has_negatives:
+            self.scan.has_negatives = piece.has_negatives
+        self.scan.fingerprint += int(piece.fingerprints[usable].sum())
+        return usable

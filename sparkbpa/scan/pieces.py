@@ -45,14 +45,15 @@ class Piece:
 
     @cached_property
     def _transposed(self) -> np.ndarray:
-        x = self._normalised[0]
-        out = np.empty(x.shape[::-1], x.dtype)
-        for at in range(0, len(x), 128):  # a few rows at a time, which the cache holds
-            out[:, at : at + 128] = x[at : at + 128].T
-        return out
+        x, _ = self._normalised
+        transposed = np.empty(x.shape[::-1], x.dtype)
+        for first in range(0, len(x), 128):  # a few rows at a time, which the cache holds
+            transposed[:, first : first + 128] = x[first : first + 128].T
+        return transposed
 
     @cached_property
     def hashes(self) -> np.ndarray:
+        """A hash of each series' id."""
         return pd.util.hash_array(self.clean.ids, categorize=False)
 
     @cached_property
@@ -62,8 +63,11 @@ class Piece:
 
     @cached_property
     def has_negatives(self) -> bool:
+        """Whether a series that is not constant has a negative value."""
         values = self.clean.values
-        return bool((values if self.sizes.all() else values[self.sizes > 0]).min(initial=0) < 0)
+        if not self.sizes.all():
+            values = values[self.sizes > 0]
+        return bool(values.min(initial=0) < 0)
 
 
 def fingerprints(hashes: np.ndarray, values: np.ndarray) -> np.ndarray:
@@ -74,14 +78,15 @@ def fingerprints(hashes: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def normalised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Rows without their level, at a scale whose squares single precision can hold.
+    """The series, (series, T), less their level, at a scale whose squares float32 can hold.
 
-    Their sums of squares come second.
+    Their sums of squares, (series,), come second.
     """
     x = shifted(values)
     with np.errstate(over="ignore"):
         sizes = (x[:, None] @ x[:, :, None]).ravel()
-    if len(extreme := np.flatnonzero((sizes < 1e-12) | (sizes > 1e24))):
+    extreme = np.flatnonzero((sizes < 1e-12) | (sizes > 1e24))
+    if len(extreme):
         largest = np.abs(x[extreme]).max(axis=1, keepdims=True)
         x[extreme] /= np.where(largest > 0, largest, 1)
         sizes[extreme] = np.square(x[extreme]).sum(axis=1)

@@ -14,7 +14,9 @@ import numpy as np
 from sparkbpa.model.design import Design
 
 SEGMENTS_PER_BLOCK = 4  # so that whole segments hold about four fifths of a fit's rows
-FEWEST_FITS, SHORTEST_SEGMENT = 16, 3  # below these, exact variances cost no more
+# With fewer fits, or shorter segments, exact variances cost no more.
+FEWEST_FITS = 16
+SHORTEST_SEGMENT = 3
 
 
 @dataclass(frozen=True)
@@ -33,39 +35,45 @@ class Segments:
 
     @classmethod
     def of(cls, design: Design, fits: Sequence[np.ndarray]) -> Segments | None:
-        """None where the bounds would save nothing, or single precision could not be trusted."""
-        first, span = design.rows[0], design.rows[-1] + 1 - design.rows[0]
-        runs = sum(1 + np.count_nonzero(np.diff(rows) > 1) for rows in fits)
-        length = min(round(sum(map(len, fits)) / runs / SEGMENTS_PER_BLOCK), max(span // 40, 3))
+        """For the rows of some `fits`. None if bounds would save nothing, or be imprecise."""
+        length = _segment_length(design, fits)
         if len(fits) < FEWEST_FITS or length < SHORTEST_SEGMENT:
             return None
-        count, basis = span // length, design.span(design.rows)
-        controls, member = np.zeros((len(basis), span)), np.zeros((len(fits), span), bool)
+        first = design.rows[0]
+        count = design.n_window_steps // length
+        basis = design.span(design.rows)
+        controls = np.zeros((len(basis), design.n_window_steps))
         controls[:, design.rows - first] = basis
-        for inside, rows in zip(member, fits, strict=True):
-            inside[rows - first] = True
-        member = member[:, : count * length].reshape(len(fits), count, length)
-        within, whitening = member.all(axis=2), []
-        for whole in np.asarray(within):
-            steps = np.flatnonzero(whole.repeat(length))
+        in_fit = np.zeros((len(fits), design.n_window_steps), bool)
+        for number, rows in enumerate(fits):
+            in_fit[number, rows - first] = True
+        in_fit_by_segment = in_fit[:, : count * length].reshape(len(fits), count, length)
+        within = np.asarray(in_fit_by_segment.all(axis=2))
+
+        whitening = []
+        for whole_segments in within:
+            steps = np.flatnonzero(whole_segments.repeat(length))
             sizes, axes = np.linalg.eigh(controls[:, steps] @ controls[:, steps].T)
-            clear = sizes > 1e-6
-            if len(steps) < 2 * len(basis) or clear.sum() < len(design.span(first + steps)):
+            is_clear = sizes > 1e-6
+            if len(steps) < 2 * len(basis) or is_clear.sum() < len(design.span(first + steps)):
                 return None
-            whitening.append(axes.T * (clear / np.sqrt(sizes.clip(1e-6)))[:, None])
-        local = controls[:, : count * length].reshape(-1, count, length).transpose(1, 0, 2)
-        arrays = local, within, member.any(axis=2), whitening
+            whitening.append(axes.T * (is_clear / np.sqrt(sizes.clip(1e-6)))[:, None])
+        by_segment = controls[:, : count * length].reshape(-1, count, length).transpose(1, 0, 2)
+        arrays = (by_segment, within, in_fit_by_segment.any(axis=2), whitening)
         return cls(*(np.ascontiguousarray(array, np.float32) for array in arrays))
 
     def squares(self, x: np.ndarray) -> np.ndarray:
-        """Each segment's sum of squares, (S, series). Here x is (steps from the first, series)."""
+        """Each segment's sum of squares, (S, series). Here x is (the window's steps, series)."""
         return np.einsum("sln,sln->sn", self._cut(x), self._cut(x))
 
     def least_rss(self, x: np.ndarray, squares: np.ndarray, sizes: np.ndarray) -> np.ndarray:
         """The lower bounds, (fits, series). `sizes` are those of a `Piece`, for its rounding."""
         sums = self.within @ (self.controls @ self._cut(x)).reshape(len(squares), -1)
         sums = sums.reshape(len(sums), -1, len(sizes))
-        sums = self.whitening @ sums if sums.shape[1] > 1 else sums * self.whitening
+        if sums.shape[1] == 1:
+            sums *= self.whitening  # much faster than a stack of products of 1 by 1
+        else:
+            sums = self.whitening @ sums
         bound = (0.99 * self.within) @ squares  # the 1% covers the rounding of these sums
         bound -= np.einsum("fkn,fkn->fn", sums, sums)
         bound -= 1e-4 * sizes
@@ -77,5 +85,14 @@ class Segments:
         return self.touched @ squares + np.square(tail).sum(axis=0)
 
     def _cut(self, x: np.ndarray) -> np.ndarray:
+        """x as (S, L, series), without the steps after the last whole segment."""
         count, _, length = self.controls.shape
         return x[: count * length].reshape(count, length, -1)
+
+
+def _segment_length(design: Design, fits: Sequence[np.ndarray]) -> int:
+    """A fraction of the fits' mean block, but short enough to give some 40 segments."""
+    n_blocks = sum(1 + np.count_nonzero(np.diff(rows) > 1) for rows in fits)
+    block_length = sum(map(len, fits)) / n_blocks
+    longest = max(design.n_window_steps // 40, SHORTEST_SEGMENT)
+    return min(round(block_length / SEGMENTS_PER_BLOCK), longest)

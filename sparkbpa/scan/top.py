@@ -2,7 +2,20 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
+
+
+class _Entries(NamedTuple):
+    """Scores of series in columns. Each array is (entries,)."""
+
+    ids: np.ndarray
+    columns: np.ndarray
+    scores: np.ndarray
+
+    def only(self, rows: np.ndarray | slice) -> _Entries:
+        return _Entries(self.ids[rows], self.columns[rows], self.scores[rows])
 
 
 class TopSeries:
@@ -11,8 +24,8 @@ class TopSeries:
     def __init__(self, keep: int, floor: np.ndarray) -> None:
         self.keep = keep
         self.floor = np.maximum(floor, 1e-30, dtype=float)  # no series dropped so far scored above
-        self._entries = [(np.empty(0, object), np.empty(0, int), np.empty(0))]  # id, column, score
-        self._waiting = 0
+        self._entries = [_Entries(np.empty(0, object), np.empty(0, int), np.empty(0))]
+        self._waiting = 0  # entries since the last pruning
 
     def add(self, ids: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Consider `scores`, which are (series, columns). Returns the ids that may lead."""
@@ -21,7 +34,7 @@ class TopSeries:
             self.floor = np.maximum(self.floor, np.partition(scores, -self.keep, 0)[-self.keep])
             rows, columns = np.nonzero(scores >= self.floor)
         if len(rows):
-            self._entries.append((ids[rows], columns, scores[rows, columns]))
+            self._entries.append(_Entries(ids[rows], columns, scores[rows, columns]))
         self._waiting += len(rows)
         if self._waiting > self.keep * len(self.floor):
             self.prune()
@@ -29,6 +42,7 @@ class TopSeries:
 
     @staticmethod
     def merged(parts: list[TopSeries]) -> TopSeries:
+        """The first of the `parts`, with the entries of the others."""
         total, *others = parts
         for other in others:
             total.floor = np.maximum(total.floor, other.floor)
@@ -37,28 +51,31 @@ class TopSeries:
 
     def prune(self) -> TopSeries:
         """Drop what leads in no column."""
-        ids, columns, scores = map(np.concatenate, zip(*self._entries, strict=True))
-        order = np.lexsort((-scores, columns))
-        ids, columns, scores = ids[order], columns[order], scores[order]
-        edges = np.searchsorted(columns, np.arange(len(self.floor) + 1))
-        full = np.flatnonzero(np.diff(edges) >= self.keep)
-        self.floor[full] = np.maximum(self.floor[full], scores[edges[full] + self.keep - 1])
+        entries = _Entries(*map(np.concatenate, zip(*self._entries, strict=True)))
+        entries = entries.only(np.lexsort((-entries.scores, entries.columns)))
+        ids, columns, scores = entries
+        starts = np.searchsorted(columns, np.arange(len(self.floor) + 1))
+        full = np.flatnonzero(np.diff(starts) >= self.keep)
+        self.floor[full] = np.maximum(self.floor[full], scores[starts[full] + self.keep - 1])
         leads = scores >= self.floor[columns]
         excess = np.bincount(columns[leads], minlength=len(self.floor)) - self.keep
         for column in np.flatnonzero(excess > 0):
-            own = slice(edges[column], edges[column + 1])
-            tied = own.start + np.flatnonzero(scores[own] == self.floor[column])
-            leads[tied[np.argsort(ids[tied])[-excess[column] :]]] = False
-        self._entries, self._waiting = [(ids[leads], columns[leads], scores[leads])], 0
+            column_scores = scores[starts[column] : starts[column + 1]]
+            tied = starts[column] + np.flatnonzero(column_scores == self.floor[column])
+            highest_ids = np.argsort(ids[tied])[-excess[column] :]
+            leads[tied[highest_ids]] = False
+        self._entries = [entries.only(leads)]
+        self._waiting = 0
         return self
 
     def scores(self, column: int) -> dict[str, float]:
         """After `prune`, one column's top series with their scores, best first."""
-        ((ids, columns, scores),) = self._entries
-        own = slice(*np.searchsorted(columns, [column, column + 1]))
-        return dict(zip(ids[own], scores[own].tolist(), strict=True))
+        (entries,) = self._entries
+        start, stop = np.searchsorted(entries.columns, [column, column + 1])
+        in_column = entries.only(slice(start, stop))
+        return dict(zip(in_column.ids, in_column.scores.tolist(), strict=True))
 
     def ids(self) -> list[str]:
         """After `prune`, the top series of all the columns, in order."""
-        ((ids, _, _),) = self._entries
-        return sorted(set(ids))
+        (entries,) = self._entries
+        return sorted(set(entries.ids))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import groupby
+from itertools import groupby, product
 
 import numpy as np
 import pyarrow as pa
@@ -30,11 +30,10 @@ from sparkbpa.scan.correlations import MARGIN, FitResidual, ScanRequest
 from sparkbpa.scan.top import TopSeries
 
 TOLERANCE = 1e-6  # of lambda, in the certificate
-# A scan passes over gradients below a share of lambda: one share while it looks for series, and
-# another when it is likely only to certify.
+# A scan passes over gradients below a share of lambda. A lower share returns more series, which can
+# save a scan. A higher one scores fewer, and serves when the scan is likely only to certify.
 SEARCHING_SHARE = 0.78
 CERTIFYING_SHARE = 0.88
-FEW_ROWS = 150  # with fewer, a residual moves more as series enter, so working sets are wider
 
 
 def series_per_scan(size: int) -> int:
@@ -47,7 +46,7 @@ class Fit:
     """The base selector on one half of the rows, from its first working set until it is exact."""
 
     target: Target
-    rows: np.ndarray
+    rows: np.ndarray  # (n,)
     size: SelectionSize
     working_set: Sequence[str]  # ids, in order
     shares_lambda_of: Fit | None = None  # the fit on all rows, under the shared rule
@@ -64,15 +63,21 @@ class Fit:
         return all(self._holds(r, share * lam) for r, lam in self.solution.residuals_to_check)
 
     def _holds(self, residual: np.ndarray, lam: float) -> bool:
-        """For a standardised z, |z'r| / n <= |a| |z's| / n + rms(r - a s), whatever a is.
+        """Whether |z'r| / n <= lam is proved for the `residual` r, which is (n,)."""
+        size = float(rms(residual))  # no gradient of a standardised series can be larger
+        bounds = [_gradient_bound(residual, *scanned) for scanned in self.scanned]
+        return min([size, *bounds]) <= lam * (1 + TOLERANCE) + 1e-12 * size  # lambda may be zero
 
-        So a scan against s also certifies a residual r that has since moved a little.
-        """
-        bounds = [float(rms(residual))]
-        for scanned, abs_gradient in self.scanned:
-            share = residual @ scanned / (scanned @ scanned or 1)
-            bounds.append(abs(share) * abs_gradient + float(rms(residual - share * scanned)))
-        return min(bounds) <= lam * (1 + TOLERANCE) + 1e-12 * bounds[0]  # lambda may be zero
+
+def _gradient_bound(residual: np.ndarray, scanned: np.ndarray, abs_gradient: float) -> float:
+    """A bound on |z'r| / n for a `residual` r, from the `abs_gradient` of a `scanned` one, s.
+
+    For a standardised z, |z'r| / n <= |a| |z's| / n + rms(r - a s), whatever a is. So a scan also
+    certifies a residual that has since moved a little.
+    """
+    squares = scanned @ scanned
+    slope = residual @ scanned / squares if squares else 0.0
+    return abs(slope) * abs_gradient + float(rms(residual - slope * scanned))
 
 
 @dataclass
@@ -81,7 +86,7 @@ class Fits:
 
     all: list[Fit]
     coverage: Coverage
-    factors: Sequence[np.ndarray]  # that many candidates share, as series
+    factors: Sequence[np.ndarray]  # that many candidates share, each (T,)
     n_scans: int = 0
     unfinished: list[Fit] = field(default_factory=list)  # not yet known to be exact
 
@@ -91,7 +96,8 @@ class Fits:
 
         Factors hide the true predictors from a first scan, so with those it takes two.
         """
-        return bool(self.unfinished) and self.n_scans < (2 if self.factors else 1)
+        gathering_scans = 2 if self.factors else 1
+        return bool(self.unfinished) and self.n_scans < gathering_scans
 
     def questions(self) -> list[Question]:
         """What the next scan is asked for each target that has unfinished fits."""
@@ -136,15 +142,13 @@ class Fits:
         """Later scans return ever more, so the search must end."""
         size = max(max(fit.size.q, len(fit.solution.support)) for fit in fits)
         keep = series_per_scan(size) * 2 ** max(0, self.n_scans - 1)
-        if len(fits[0].rows) < FEW_ROWS:
-            keep *= 2
         few_are_left = 4 * len(self.unfinished) < len(self.all)
         share = SEARCHING_SHARE if self.n_scans == 0 or few_are_left else CERTIFYING_SHARE
-        asked = [
-            FitResidual(fit.rows, residual, share * lam / (float(rms(residual)) or 1))
-            for fit in fits
-            for residual, lam in fit.solution.residuals_to_check
-        ]
+        asked = []
+        for fit in fits:
+            for residual, lam in fit.solution.residuals_to_check:
+                least = _as_correlation(share * lam, residual)
+                asked.append(FitResidual(fit.rows, residual, least))
         if self.factors and self.is_gathering:
             asked += self._beside_factors(fits)
         target = fits[0].target
@@ -158,8 +162,9 @@ class Fits:
         lead once one of them enters. Those that a fit keeps stand out by a part of their own.
         """
         design = fits[0].target.design
-        controls = [lagged(factor, lag) for factor in self.factors for lag in design.lags]
-        wider = with_controls(design, np.array(controls[: len(fits[0].rows) // 4 + 1]))
+        controls = [lagged(factor, lag) for factor, lag in product(self.factors, design.lags)]
+        most_controls = len(fits[0].rows) // 4 + 1
+        wider = with_controls(design, np.array(controls[:most_controls]))
         asked = []
         for fit in fits:
             residual, _ = fit.solution.residuals_to_check[-1]
@@ -170,27 +175,37 @@ class Fits:
         """Certify a fit as it is, or else give it the series that the scan found."""
         margin = 1 if self._needs_double_precision else MARGIN
         working_set = set(fit.working_set)
-        found = set(top.scores(factors_column))
-        outside_found = []
+        returned = set(top.scores(factors_column))
+        outside_returned = []
         outside_working_set = []
         for column, (residual, _) in enumerate(fit.solution.residuals_to_check, first_column):
             scores = top.scores(column)
-            found.update(scores)
+            returned.update(scores)
             others = (score for name, score in scores.items() if name not in working_set)
-            scale = margin * float(rms(residual))
-            outside_found.append((residual, scale * top.floor[column] ** 0.5))
-            outside_working_set.append((residual, scale * next(others, top.floor[column]) ** 0.5))
+            best_other = next(others, top.floor[column])
+            scale = margin * float(rms(residual))  # from a correlation to a gradient
+            outside_returned.append((residual, scale * top.floor[column] ** 0.5))
+            outside_working_set.append((residual, scale * best_other**0.5))
         fit.scanned = outside_working_set
         if self.coverage == "rough" or not fit.is_certified(RELEVANT):
+            # From the third scan on a working set only grows, so the search cannot cycle.
             kept = working_set if self.n_scans >= 2 else working_set & fit.solution.relevant
-            fit.working_set = sorted(found | kept)
-            fit.scanned = outside_found
+            fit.working_set = sorted(returned | kept)
+            fit.scanned = outside_returned
             fit.is_stale = True
+
+
+def _as_correlation(gradient: float, residual: np.ndarray) -> float:
+    """The correlation with a `residual` of a standardised series that has this `gradient`."""
+    size = float(rms(residual))
+    return gradient / size if size else gradient
 
 
 def solve(candidates: Candidates, selections: Sequence[Fits]) -> None:
     """Solve the stale fits on the workers. Those that set a shared lambda take a job before it."""
-    fits = [(fit, each.coverage) for each in selections for fit in each.all]
+    fits: list[tuple[Fit, Coverage]] = []
+    for selection in selections:
+        fits += [(fit, selection.coverage) for fit in selection.all]
     on_all_rows = {fit.shares_lambda_of for fit, _ in fits}
     _solve_stale(candidates, [(fit, coverage) for fit, coverage in fits if fit in on_all_rows])
     for fit, _ in fits:
@@ -199,8 +214,8 @@ def solve(candidates: Candidates, selections: Sequence[Fits]) -> None:
             fit.size = replace(fit.size, lam=shared.lam, guess=shared.support)
             fit.is_stale = True
     _solve_stale(candidates, fits)
-    for each in selections:
-        each.check()
+    for selection in selections:
+        selection.check()
 
 
 def _solve_stale(candidates: Candidates, fits: Sequence[tuple[Fit, Coverage]]) -> None:

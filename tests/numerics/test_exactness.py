@@ -62,12 +62,14 @@ def test_elastic_net_equals_scikit_learn(data):
 
 
 def proximal_group_lasso(z, y, weight):
-    coef, step = np.zeros(z.shape[1]), len(y) / np.linalg.norm(z, 2) ** 2
+    coef = np.zeros(z.shape[1])
+    step = len(y) / np.linalg.norm(z, 2) ** 2
     ahead = coef
     for k in range(4000):
         moved = (ahead + step * z.T @ (y - z @ ahead) / len(y)).reshape(2, -1)
         shrink = np.maximum(1 - step * weight / np.linalg.norm(moved, axis=0), 0)
-        coef, last = (moved * shrink).ravel(), coef
+        last = coef
+        coef = (moved * shrink).ravel()
         ahead = coef + k / (k + 3) * (coef - last)
     return coef
 
@@ -75,8 +77,10 @@ def proximal_group_lasso(z, y, weight):
 def test_group_lasso_is_optimal_and_equals_a_proximal_solver(data):
     result = sparkbpa.select(*data, selector="group-lasso", lags=[0, 1], q=10, pairs=2, **PLAIN)
     for z, y, coef, lam in each_fit(result, *data, lags=(0, 1)):
-        gradient, groups = (z.T @ (y - z @ coef) / len(y)).reshape(2, -1), coef.reshape(2, -1)
-        active, weight = groups.any(axis=0), lam * 2**0.5
+        gradient = (z.T @ (y - z @ coef) / len(y)).reshape(2, -1)
+        groups = coef.reshape(2, -1)
+        active = groups.any(axis=0)
+        weight = lam * 2**0.5
         assert active.sum() == 5
         assert np.linalg.norm(gradient[:, ~active], axis=0).max() < weight * (1 + 1e-4)
         direction = groups[:, active] / np.linalg.norm(groups[:, active], axis=0)

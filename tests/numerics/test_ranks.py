@@ -15,7 +15,8 @@ from sparkbpa.prepare.events import _sharpest_shift
 from sparkbpa.scan.candidates import Question, answer, merge
 from sparkbpa.stability.blocks import Blocks
 
-T, WEIGHT = 90, 0.4
+T = 90
+WEIGHT = 0.4
 
 
 def residual(values, controls):
@@ -28,13 +29,15 @@ def slow_rank(proposal, given_too, columns, y, control, rows):
         return values[rows - lag] - WEIGHT * values[rows - lag - 1]
 
     held = [on_rows(control), *(on_rows(columns[key], key[1]) for key in given_too)]
-    target, corr = residual(on_rows(y), held), {}
+    target = residual(on_rows(y), held)
+    corr = {}
     for key, values in columns.items():
-        own = on_rows(values - values[0], key[1])
-        x = residual(own, held)
-        varies = np.linalg.norm(x) > 1e-6 * np.linalg.norm(own)
+        column = on_rows(values - values[0], key[1])
+        x = residual(column, held)
+        varies = np.linalg.norm(x) > 1e-6 * np.linalg.norm(column)
         corr[key] = abs(np.corrcoef(x, target)[0, 1]) if varies else 0
-    r, degrees = corr[proposal], len(rows) - len(held) - 2
+    r = corr[proposal]
+    degrees = len(rows) - len(held) - 2
     p_value = 2 * stats.t.sf(r * np.sqrt(degrees / (1 - r * r)), degrees)
     beaten_by = sum(other > r * (1 + 1e-7) for other in corr.values())
     return max(1 + beaten_by, np.ceil(len(columns) * p_value))
@@ -43,7 +46,8 @@ def slow_rank(proposal, given_too, columns, y, control, rows):
 @pytest.mark.parametrize("pieces", [None, 1, 7])
 def test_ranks_are_those_of_one_regression_for_each_predictor(pieces):
     random = np.random.default_rng(0)
-    x, control = random.normal(size=(60, T)), random.normal(size=T)
+    x = random.normal(size=(60, T))
+    control = random.normal(size=T)
     y = x[0] + 0.5 * np.roll(x[1], 1) + control + random.normal(size=T)
     x[5] = 1e7 + x[0] + 0.01 * x[5]  # a close rival, far from zero
     x[6] = 3 - 2 * x[1]  # a tie
@@ -63,21 +67,22 @@ def test_ranks_are_those_of_one_regression_for_each_predictor(pieces):
         batches = map(SeriesBatch, *(np.array_split(part, pieces) for part in competitors))
         asked = [Question(Cleaning("none", np.arange(T)), request)]
         (counts,) = merge(asked, [answer(asked, set(), [batch]) for batch in batches]).answers
-        found = start_ranking(request, 121, None).ranks(counts)
+        ranks = start_ranking(request, 121, None).ranks(counts)
     else:
-        found = start_ranking(request, 121, competitors).ranks(0)
+        ranks = start_ranking(request, 121, competitors).ranks(0)
 
     columns = {(name, lag): values for name, values in pool.items() for lag in (0, 1)}
     columns["other", 1] = np.roll(other, -1)
     for proposal in judged:
         given_too = [key for key in held if key != proposal]
         expected = [slow_rank(proposal, given_too, columns, y, control, rows) for rows in halves]
-        assert list(found[proposal]) == expected
+        assert list(ranks[proposal]) == expected
 
 
 def test_stepwise_finds_a_pair_that_matters_only_together_and_the_noises_filter():
     random = np.random.default_rng(1)
-    x, noise = random.normal(size=(200, 400)), random.normal(size=400)
+    x = random.normal(size=(200, 400))
+    noise = random.normal(size=400)
     for t in range(1, 400):
         noise[t] += 0.7 * noise[t - 1]
     x[1] = x[0] + 0.7 * x[1]
@@ -108,7 +113,7 @@ def test_widened_groups_keep_their_rows_and_stay_a_gap_apart(length, gap, groups
     blocks = Blocks(length, gap, True, groups)
     (draw,) = blocks.draw(rows, 1, seed)
     widened = blocks.widened(draw, rows)
-    for at, (before, after) in enumerate(zip(draw, widened, strict=True)):
+    for number, (before, after) in enumerate(zip(draw, widened, strict=True)):
         assert set(before) <= set(after) <= set(rows)
-        for other in widened[:at]:
+        for other in widened[:number]:
             assert np.abs(after[:, None] - other).min() > gap

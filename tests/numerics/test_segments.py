@@ -22,7 +22,8 @@ T = 300
 def problem(seed, n_series, filter=(0.5,), lags=(0, 1)):
     """Series of every awkward kind, and controls that some fits lack."""
     random = np.random.default_rng(seed)
-    x, steps = random.normal(size=(n_series, T)), np.arange(T)
+    x = random.normal(size=(n_series, T))
+    steps = np.arange(T)
     x[5::10] = x[5::10].cumsum(axis=1)
     x[6::10] = random.poisson(0.02, x[6::10].shape)
     x[7::10] += 1e6 * (steps > 140)
@@ -43,17 +44,18 @@ def answer(request, batch):
 @given(st.integers(0, 999), st.sampled_from([(), (1.0,), (0.6, 0.2)]))
 def test_the_bounds_hold_and_are_close(seed, filter):
     design, halves, batch = problem(seed, 40, filter, (0,))
-    bounds, piece = segments.Segments.of(design, halves), Piece.of_clean(batch)
-    x = piece.by_time(filter)[design.rows[0] : design.rows[-1] + 1]
+    bounds = segments.Segments.of(design, halves)
+    piece = Piece.of_clean(batch)
+    x = piece.by_time(filter)[design.window()]
     least = bounds.least_rss(x, bounds.squares(x), piece.sizes)
     most = bounds.most_squares(x, bounds.squares(x))
-    for at, rows in enumerate(halves):
+    for half, rows in enumerate(halves):
         fixed = np.c_[np.ones(len(rows)), filtered(design.controls, filter)[:, rows].T]
         values = filtered(batch.values, filter)[:, rows].T
         rss = np.square(values - fixed @ np.linalg.lstsq(fixed, values, rcond=None)[0]).sum(axis=0)
-        assert (least[at] <= rss).all()
-        assert (most[at] >= 0.999 * np.square(piece.filtered(filter)[:, rows]).sum(axis=1)).all()
-        assert (least[at, ::10] > 0.4 * rss[::10]).all()
+        assert (least[half] <= rss).all()
+        assert (most[half] >= 0.999 * np.square(piece.filtered(filter)[:, rows]).sum(axis=1)).all()
+        assert (least[half, ::10] > 0.4 * rss[::10]).all()
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -64,8 +66,10 @@ def test_scans_find_the_same_series_and_ranks_without_the_bounds(seed, monkeypat
     model = LinearModel.of(design, pool, [("s0", 0), ("s1", 0)])
     requests = ScanRequest(design, fits, 10), ranks.RankRequest(model, model, halves, {})
     monkeypatch.setattr(ranks, "SPARSE_SHARE", 0.9)
-    able = requests[0].accumulator().scorer.may_reach(Piece.of_clean(batch), np.full(16, 0.28**2))
-    assert 0 < able.mean() < 0.6
+    reaches = (
+        requests[0].accumulator().scorer.may_reach(Piece.of_clean(batch), np.full(16, 0.28**2))
+    )
+    assert 0 < reaches.mean() < 0.6
     top, counts = (answer(request, batch) for request in requests)
     monkeypatch.setattr(segments, "FEWEST_FITS", 99)
     plain_top, plain_counts = (answer(request, batch) for request in requests)
@@ -77,9 +81,8 @@ def test_scans_find_the_same_series_and_ranks_without_the_bounds(seed, monkeypat
 def test_only_very_large_ranks_are_estimated_and_closely():
     design, halves, batch = problem(0, 16_000, lags=(0,))
     pool = dict(zip(*batch, strict=True))
-    model, judged = (
-        LinearModel.of(design, pool, [(n, 0) for n in own]) for own in (["s0"], ["s1", "s2"])
-    )
+    model = LinearModel.of(design, pool, [("s0", 0)])
+    judged = LinearModel.of(design, pool, [("s1", 0), ("s2", 0)])
     exact, estimated = (
         answer(ranks.RankRequest(model, judged, halves, {}, p), batch) for p in (0, 16_000)
     )
@@ -91,10 +94,8 @@ def test_only_very_large_ranks_are_estimated_and_closely():
 @given(st.integers(0, 999), st.integers(1, 9), st.integers(1, 6))
 def test_the_top_series_do_not_depend_on_the_pieces(seed, keep, pieces):
     random = np.random.default_rng(seed)
-    scores, ids = (
-        random.integers(8, size=(60, 3)),
-        random.permutation(60).astype(str).astype(object),
-    )
+    scores = random.integers(8, size=(60, 3))
+    ids = random.permutation(60).astype(str).astype(object)
     parts = [TopSeries(keep, np.array([0, 3, 7.5])) for _ in range(2)]
     for number, rows in enumerate(np.array_split(np.arange(60), pieces)):
         parts[number % 2].add(ids[rows], scores[rows])

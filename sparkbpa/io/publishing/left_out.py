@@ -23,7 +23,7 @@ def left_out_parts(panel: SparkPanel, cleanings: Sequence[Cleaning]) -> Iterator
         reasons: dict[str, str] = {}
         for batch in batches:
             for cleaning in cleanings:
-                reasons |= unusable(Piece(batch, *cleaning(batch)))
+                reasons |= unusable(Piece(*cleaning(batch)))
         if reasons:
             yield to_parquet(pd.DataFrame([*reasons.items()], columns=["series_id", "reason"]))
 

@@ -1,0 +1,188 @@
+"""Each shortcut saves work. The work is counted, and never timed."""
+
+import multiprocessing
+import platform
+from unittest.mock import patch
+
+import numpy as np
+import pytest
+
+import sparkbpa
+from sparkbpa.confirm.ranks import RankRequest
+from sparkbpa.confirm.stepwise import LinearModel
+from sparkbpa.lasso import selectors, solve
+from sparkbpa.model.design import Design
+from sparkbpa.model.panel import SeriesBatch
+from sparkbpa.model.series import Cleaning, rms
+from sparkbpa.scan import candidates
+from sparkbpa.scan.copies import TargetCopies
+from sparkbpa.scan.correlations import FitResidual, ScanRequest
+from sparkbpa.scan.kernel import Kernel
+from sparkbpa.scan.pieces import Piece
+from sparkbpa.scan.segments import Segments
+from sparkbpa.stability import engine
+from sparkbpa.stability.blocks import Blocks
+from tests.audit import PLAIN, weekly
+
+T = 300
+HALVES = 32
+
+
+def spy(owner, name):
+    """Record the calls of a method or function, which still does its work."""
+    return patch.object(owner, name, autospec=True, side_effect=getattr(owner, name))
+
+
+def n_scored(projections):
+    """How many pairs of a series and a fit went through the kernel."""
+    return sum(len(call.args[0].masks) * len(call.args[1]) for call in projections.call_args_list)
+
+
+def problem(n_series, strength=1.0):
+    """Independent series, of which the first drives the target."""
+    random = np.random.default_rng(0)
+    x = random.standard_normal((n_series, T), np.float32)
+    design = Design("y", strength * x[0] + random.normal(size=T), np.empty((0, T)), (0,))
+    pairs = Blocks(24, 2, True).draw(design.rows, HALVES // 2, 0)
+    halves = [half for pair in pairs for half in pair]
+    return design, halves, SeriesBatch(np.array([f"s{j}" for j in range(n_series)], object), x)
+
+
+def share_scored(request, batch):
+    """The share of all pairs of a series and a half that a scan scores."""
+    accumulator = request.accumulator()
+    with spy(Kernel, "project") as projections:
+        accumulator.add(Piece.of_clean(batch))
+        accumulator.result()
+    return n_scored(projections) / (len(batch.ids) * HALVES)
+
+
+def share_ranked(n_series, strength, proposal="s0", p=0):
+    design, halves, batch = problem(n_series, strength)
+    series = dict(zip(*batch, strict=True))
+    model = LinearModel.of(design, series, [("s0", 0)])
+    proposals = LinearModel.of(design, series, [(proposal, 0)])
+    return share_scored(RankRequest(model, proposals, halves, {}, p), batch)
+
+
+def frames(n_series, n_times, correlation=0.0):
+    """Series in four groups, and a target that follows the first five of them."""
+    random = np.random.default_rng(0)
+    x = (1 - correlation) ** 0.5 * random.normal(size=(n_times, n_series))
+    x += correlation**0.5 * random.normal(size=(n_times, 4))[:, np.arange(n_series) % 4]
+    return weekly(x), weekly(x[:, :5] @ [1, -1, 1, -1, 1] + random.normal(size=n_times))
+
+
+def test_a_scan_scores_few_series_exactly():
+    design, halves, batch = problem(2000)
+    fits = [FitResidual(rows, design.response(rows), least=0.3) for rows in halves]
+    assert share_scored(ScanRequest(design, fits, 10), batch) < 0.25
+
+
+def test_bounds_that_rule_out_little_are_seldom_tried():
+    design, halves, batch = problem(100)
+    fits = [FitResidual(rows, design.response(rows)) for rows in halves]
+    accumulator = ScanRequest(design, fits, keep=10_000).accumulator()
+    with spy(Segments, "least_rss") as bounds:
+        for _ in range(20):
+            accumulator.add(Piece.of_clean(batch))
+    assert 1 < bounds.call_count <= 5
+
+
+def test_ranking_scores_few_series_exactly():
+    assert share_ranked(2000, strength=1) < 0.05
+
+
+def test_a_half_scores_only_its_own_rivals():
+    assert share_ranked(2000, strength=0.8) < 0.15
+
+
+def test_a_weak_proposal_is_ranked_on_a_sample():
+    assert share_ranked(4000, strength=1, proposal="s1", p=1_000_000) < 0.2
+
+
+def test_the_search_for_copies_reads_few_steps():
+    design, _, batch = problem(500)
+    batch.values[7] = design.y
+    with spy(Kernel, "project") as projections:
+        copies = TargetCopies.among(batch, {"y": design.y})
+    assert copies.exact == {"s7": "y"}
+    assert sum(call.args[1].size for call in projections.call_args_list) < batch.values.size / 5
+
+
+def page_faults_in_scan(reuse_freed_memory, n_pieces):
+    import resource  # which Windows lacks
+
+    design, halves, batch = problem(3400)
+    request = ScanRequest(design, [FitResidual(rows, design.response(rows)) for rows in halves], 5)
+    questions = [candidates.Question(Cleaning("none", design.rows), request)]
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_minflt
+    with patch.object(candidates, "_reuse_freed_memory", reuse_freed_memory):
+        candidates.answer(questions, frozenset(), [batch] * n_pieces)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_minflt - before
+
+
+@pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="concerns glibc's allocator")
+def test_a_scan_does_not_map_new_memory_for_each_piece():
+    # Only in a new process is the allocator as a Spark worker finds it.
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        faults = pool.apply(page_faults_in_scan, (candidates._reuse_freed_memory, 30))
+    assert faults < 30 * 300  # a piece alone fills 1,000 pages
+
+
+def test_a_rough_first_lasso_saves_a_scan(monkeypatch):
+    def scans():
+        return sparkbpa.select(*frames(10_000, 200), q=20, pairs=5, **PLAIN).manifest["passes"]
+
+    monkeypatch.setattr(engine, "series_per_scan", lambda size: 3 * size)  # as if p were large
+    with patch.object(solve, "_rough", selectors.Lasso()):
+        with_full_lasso = scans()
+    assert scans() < with_full_lasso
+
+
+def test_looking_beside_the_factors_saves_a_scan(monkeypatch):
+    def scans():
+        return sparkbpa.select(*frames(4000, 200, 0.8), q=10, pairs=3, **PLAIN).manifest["passes"]
+
+    monkeypatch.setattr(engine, "series_per_scan", lambda size: 2 * size)  # as if p were large
+    with patch.object(engine.Fits, "_beside_factors", return_value=[]):
+        without_looking = scans()
+    assert scans() < without_looking
+
+
+@pytest.mark.parametrize(("movement", "is_certified"), [(0.01, True), (0.1, False)])
+def test_a_residual_that_moved_a_little_needs_no_new_scan(movement, is_certified):
+    scanned, change = np.random.default_rng(0).normal(size=(2, 100))
+    residual = scanned + movement * change / rms(change)
+    fit = engine.Fit(None, np.arange(100), None, [], scanned=[(scanned, 0.18)])
+    fit.solution = solve.Solution(0.2, {}, [(residual, 0.2)], frozenset())
+    assert fit.is_certified() == is_certified
+
+
+def test_the_search_for_proposals_shares_a_scan_with_the_fits():
+    data = frames(2000, 200)
+    fits_alone = sparkbpa.select(*data, q=8, pairs=10, confirm=False).manifest["passes"]
+    confirmed = sparkbpa.select(*data, q=8, pairs=10, confirm=True).manifest["passes"]
+    assert confirmed == fits_alone + 1  # for the ranks
+
+
+def test_tall_fits_never_build_their_own_matrices():
+    with spy(Design, "problem") as problems:
+        sparkbpa.select(*frames(12, 2000), q=5, pairs=10, **PLAIN)
+    assert not problems.called
+
+
+def test_fits_at_a_shared_lambda_seldom_follow_a_path():
+    with spy(selectors, "walk") as walks:
+        sparkbpa.select(*frames(12, 2000), preset="paper", q=5, pairs=10)
+    assert walks.call_count < 5
+
+
+def test_a_first_scan_that_returns_more_saves_a_later_one():
+    def scans():
+        options = {"selector": "adaptive-lasso", "pairs": 5, "confirm": False}
+        return sparkbpa.select(*frames(3000, 200), **options).manifest["passes"]
+
+    with patch.object(engine, "SEARCHING_SHARE", engine.CERTIFYING_SHARE):
+        with_one_share = scans()
+    assert scans() < with_one_share
