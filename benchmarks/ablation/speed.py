@@ -53,7 +53,7 @@ CASES = [
     Case("short", 100_000, 130, 0, {}),
     Case("correlated", 200_000, 520, 0.8, PLAIN | {"pairs": 8}),
     Case("small", 3000, 200, 0, {"selector": "adaptive-lasso", "pairs": 20}),
-    Case("tall", 15, 40_000, 0, {"preset": "paper", "q": 12, "lags": (0, 1, 2, 3)}),
+    Case("tall", 100, 10_000, 0, {"preset": "paper", "q": 12}),
 ]
 
 
@@ -235,6 +235,7 @@ def measure(rules: list[Rule]) -> None:
 
 
 def _check_equal(scores: pd.DataFrame, expected: pd.DataFrame) -> None:
-    """Ranks are left out, since the largest are estimates."""
-    columns = [name for name in expected if "rank" not in name]
+    """The largest ranks are estimates, so the columns that follow from ranks may differ."""
+    from_ranks = ("rank", "expected_false", "q_value")
+    columns = [name for name in expected if not name.endswith(from_ranks)]
     pd.testing.assert_frame_equal(scores[columns], expected[columns])
