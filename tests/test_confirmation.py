@@ -42,8 +42,9 @@ def many():
 def test_many_drivers_are_found_in_one_more_scan_than_the_fits_take(many):
     planted, result = many
     plain = sparkbpa.select(planted.candidates, planted.target, null_runs=1, confirm=False)
-    found, false = planted.grade(result.selected)
-    assert (found, false <= 1) == (15, True)
+    n_true, n_false = planted.grade(result.selected)
+    assert n_true == 15
+    assert n_false <= 1
     assert planted.grade(plain.selected)[0] < 10
     assert result.manifest["passes"] == plain.manifest["passes"] + 1
     assert result.manifest["max_false"] == 1
@@ -69,8 +70,8 @@ def test_expected_false_is_the_smallest_budget_that_selects(many, confirm):
 def test_q_values_are_the_least_budget_per_selection(many):
     units = many[1].scores.drop_duplicates("cluster")
     budgets = units["expected_false"].to_numpy()
-    for own, q_value in zip(budgets[:25], units["q_value"], strict=False):
-        shares = [budget / np.sum(budgets <= budget) for budget in budgets[budgets >= own]]
+    for least_budget, q_value in zip(budgets[:25], units["q_value"], strict=False):
+        shares = [budget / np.sum(budgets <= budget) for budget in budgets[budgets >= least_budget]]
         assert q_value == pytest.approx(min(1, *shares))
 
 
@@ -201,11 +202,8 @@ def test_a_selection_that_rests_on_one_stretch_names_its_dates(options):
     spring = (WEEKS >= "2012-03-04") & (WEEKS <= "2012-04-22")
     x, y = sharing(12 * spring * noise(seed=1)[1].to_numpy(), x, y + 0.4 * x["s0000"], count=1)
     result = sparkbpa.select(x, (y + x["s0009"]).rename("y"), **options)
-    (stretch,) = (
-        s
-        for s in result.manifest["targets"]["y"]["short_stretches"]
-        if s["series_id"] in names(result)
-    )
+    stretches = result.manifest["targets"]["y"]["short_stretches"]
+    (stretch,) = (entry for entry in stretches if entry["series_id"] in names(result))
     assert stretch["series_id"] == "s0000"
     assert "2012-03-04" <= stretch["start"] < stretch["end"] <= "2012-04-22"
     assert said(result, f"'s0000' on {stretch['start']} to {stretch['end']}")
@@ -222,7 +220,8 @@ def test_a_large_cluster_that_shares_one_shock_is_not_selected_by_its_votes():
 
 def test_logs_are_chosen_for_a_skewed_target_and_lose_no_series():
     x, y = noise(200, 40)
-    counts, target = np.exp(x + 3), np.exp(y + x["s0001"] + 4)
+    counts = np.exp(x + 3)
+    target = np.exp(y + x["s0001"] + 4)
     result = sparkbpa.select(counts, target, **QUICK)
     assert said(result, "Chose --transform log1p")
     stated = sparkbpa.select(counts, target, transform="log1p", **QUICK)

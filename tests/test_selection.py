@@ -43,7 +43,8 @@ def test_scores_are_the_shares_of_the_stored_fits(groups):
 
 def test_the_paper_preset_reports_theorem_1_from_the_measured_q():
     result = sparkbpa.select(*noise(300), preset="paper", q=8)
-    manifest, q = result.manifest, result.fits["support"].map(len).mean()
+    manifest = result.manifest
+    q = result.fits["support"].map(len).mean()
     assert manifest["q_observed"] == pytest.approx(q)
     assert q > 10
     assert manifest["max_false"] == pytest.approx(2 * 4 * (1 - 0.8 + 0.01) / 1.02 * q**2 / 300)
@@ -159,10 +160,12 @@ def test_null_runs_select_nothing_where_the_real_run_does():
 
 def test_var_x_recovers_its_structure_in_no_more_scans_than_one_target():
     random = np.random.default_rng(3)
-    x, y = random.normal(size=(400, 2000)), random.normal(size=(400, 3))
+    x = random.normal(size=(400, 2000))
+    y = random.normal(size=(400, 3))
     for t in range(1, 400):
         y[t] += 0.3 * y[t - 1] + 0.5 * np.roll(y[t - 1], 1) + 0.8 * x[t, :3]
-    x, y = weekly(x), weekly(y, ["a", "b", "c"])
+    x = weekly(x)
+    y = weekly(y, ["a", "b", "c"])
     options = {"q": 10, "phi": 0.7, "pairs": 15, "target_lags": 1}
     result = sparkbpa.select(x, y, target_col=["a", "b", "c"], **options)
     assert set(result.selected[["target", "series_id", "lag"]].itertuples(index=False)) == {

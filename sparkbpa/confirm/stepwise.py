@@ -15,7 +15,6 @@ from sparkbpa.prepare.dynamics import MAX_ORDER, autoregression, loses_most_rows
 
 CHANCE_ENTRIES = 0.15  # a predictor must have a p-value below this, divided by p, to enter
 LOOK_AHEAD = 5  # forward steps tried at a time, since predictors may matter only together
-RESTARTS = 3  # further searches, each from another of the most correlated predictors
 REFITS = 3  # of the filter
 SETTLED_FILTER = 0.03  # refitting stops once no weight of the filter changes by this much
 
@@ -172,8 +171,8 @@ class _Subset(NamedTuple):
 class _Search:
     """Minimise log(RSS) + entry_costs[k] over sets of k predictors, from their correlations.
 
-    A set is a list of positions among the problem's m predictors. Values are rounded before they
-    are compared, so that rounding errors break no ties.
+    A set is a list of positions among the problem's m predictors. Comparisons have a small margin,
+    so that rounding errors break no ties.
     """
 
     def __init__(self, design: Design, series: WorkingSet, p: int) -> None:
@@ -188,15 +187,10 @@ class _Search:
         self._gram_rows: dict[int, np.ndarray] = {}
 
     def best(self, start: Sequence[Predictor]) -> list[Predictor]:
-        """The best set that is reached from `start`, or from one of the restarts."""
+        """The best set that is reached from `start`."""
         predictors = self.problem.predictors
-        starts = [[predictors.index(predictor) for predictor in start][: self.max_size]]
-        if self.max_size:
-            strongest = np.argsort(-np.abs(self.problem.corr).round(12), kind="stable")
-            starts += [[j] for j in strongest[1 : 1 + RESTARTS].tolist()]
-        ends = [self._descend(members) for members in starts]
-        best = min(ends, key=lambda subset: round(subset.objective, 9))
-        return [predictors[j] for j in sorted(best.members)]
+        members = [predictors.index(predictor) for predictor in start][: self.max_size]
+        return [predictors[j] for j in sorted(self._descend(members).members)]
 
     def _descend(self, start: list[int]) -> _Subset:
         """Add several predictors, drop them all one by one, and repeat from the best set seen."""
