@@ -7,26 +7,30 @@ from functools import cached_property
 
 import numpy as np
 
-ALWAYS, NOW = np.iinfo(np.int64).min, np.iinfo(np.int64).max  # dates before and after all others
+ALWAYS = np.iinfo(np.int64).min  # a date before all others
+NOW = np.iinfo(np.int64).max  # a date after all others
 
 
 @dataclass(frozen=True)
 class Releases:
-    """Version k gives `values[k]` to the series' own step `positions[k]`. Dates ascend."""
+    """The published versions of a series' values, in the order of their dates.
 
-    edges: np.ndarray  # the run's step t holds the own steps from edges[t] up to edges[t + 1]
-    positions: np.ndarray
-    values: np.ndarray
-    published: np.ndarray
-    aggregate: str | None = None
+    The series may have a finer step than the run. Its own steps are called positions here, and
+    the run's step t holds the positions from `edges[t]` up to `edges[t + 1]`.
+    """
+
+    edges: np.ndarray  # (steps + 1,)
+    positions: np.ndarray  # (versions,): the position to which each version gives a value
+    values: np.ndarray  # (versions,)
+    published: np.ndarray  # (versions,): dates in microseconds, ascending
+    aggregate: str | None = None  # how the positions of one step are combined
 
     @classmethod
     def final(cls, values: np.ndarray, edges: np.ndarray | None = None) -> Releases:
-        """A series with one version. Without `edges` it has the run's step."""
-        steps = np.arange(len(values) + 1)
-        return cls(
-            steps if edges is None else edges, steps[:-1], values, np.full(len(values), ALWAYS)
-        )
+        """A series with one version of each value. Without `edges` it has the run's step."""
+        if edges is None:
+            edges = np.arange(len(values) + 1)
+        return cls(edges, np.arange(len(values)), values, np.full(len(values), ALWAYS))
 
     @cached_property
     def dates(self) -> np.ndarray:
@@ -34,51 +38,71 @@ class Releases:
         return np.unique(self.published[self.published > ALWAYS])
 
     @property
+    def has_vintages(self) -> bool:
+        return len(self.dates) > 0
+
+    @property
     def is_finer(self) -> bool:
+        """Whether it has more positions than the run has steps."""
         return bool(self.edges[-1] > len(self.edges) - 1)
 
     def known_on(self, date: int) -> np.ndarray:
-        """A value for each own step, as last published by a date."""
-        count, known = (
-            np.searchsorted(self.published, date, "right"),
-            np.full(self.edges[-1], np.nan),
-        )
-        known[self.positions[:count]] = self.values[:count]  # the last assignment stays
+        """The values as last published by a date, (positions,)."""
+        count = np.searchsorted(self.published, date, "right")
+        known = np.full(self.edges[-1], np.nan)
+        # Where a position has several versions, NumPy keeps the last one assigned.
+        known[self.positions[:count]] = self.values[:count]
         return known
 
     def lacking(self, known: np.ndarray, step: int) -> int:
-        """How many own steps lie between the last known value and the end of a step of the run."""
-        seen = np.flatnonzero(np.isfinite(known[: self.edges[step + 1]]))
-        return int(self.edges[step + 1] - 1 - seen.max(initial=-1))
+        """How many positions lie between the last value in `known` and the end of a step."""
+        end = self.edges[step + 1]
+        seen = np.flatnonzero(np.isfinite(known[:end]))
+        return int(end - 1 - seen.max(initial=-1))
 
     def on_grid(self, known: np.ndarray, shift: int = 0, rule: str | None = None) -> np.ndarray:
-        """A value for each step of the run, from as many own steps that end `shift` of them early.
+        """Combine positions into one value for each step of the run, (steps,).
 
-        The rule is `aggregate`, or the one given. `smooth` is the mean of the trailing means at the
-        step's own steps, which is how monthly growth rates add up to a quarter's.
+        Args:
+            known: The values, (positions,).
+            shift: How many positions later to move the values first.
+            rule: `mean`, `sum`, `last` or `smooth`, by default `aggregate`. `smooth` averages the
+                trailing means at a step's positions, which is how monthly growth rates add up to
+                a quarter's.
         """
         known = np.r_[np.full(shift, np.nan), known][: len(known)]
         if not self.is_finer:
             return known
-        first, stop, rule = self.edges[:-1], self.edges[1:], rule or self.aggregate
+        starts = self.edges[:-1]
+        stops = self.edges[1:]
+        rule = rule or self.aggregate
         if rule == "last":
-            newest = np.maximum.accumulate(np.where(np.isfinite(known), np.arange(len(known)), -1))
-            return np.where(newest[stop - 1] >= first, known[newest[stop - 1]], np.nan)
+            return _last_values(known, starts, stops)
         if rule == "smooth":
-            own = np.arange(1, len(known) + 1)
-            known = _means(known, np.maximum(own - round(np.mean(stop - first)), 0), own)
-        return _means(known, first, stop) * (stop - first if rule == "sum" else 1)
+            width = round(np.mean(stops - starts))
+            window_stops = np.arange(1, len(known) + 1)
+            known = _means(known, np.maximum(window_stops - width, 0), window_stops)
+        means = _means(known, starts, stops)
+        return means * (stops - starts) if rule == "sum" else means
 
     def whole_steps(self, date: int) -> np.ndarray:
-        """The run's steps as they were known on a date, less any that was not yet complete."""
+        """The values known on a date, (steps,), with NaN for a step that was not yet complete."""
         known = self.known_on(date)
         last = np.flatnonzero(np.isfinite(known)).max(initial=-1)
         return np.where(self.edges[1:] <= last + 1, self.on_grid(known), np.nan)
 
 
-def _means(values: np.ndarray, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
-    """The mean of the known values in each range. None depends on a value after its range."""
-    seen = np.isfinite(values)
-    sums, counts = (np.r_[0, np.cumsum(part)] for part in (np.where(seen, values, 0), seen))
-    counts = counts[stop] - counts[first]
-    return (sums[stop] - sums[first]) / np.where(counts, counts, np.nan)
+def _last_values(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The last known value in each range of positions, (ranges,)."""
+    known_positions = np.where(np.isfinite(values), np.arange(len(values)), -1)
+    newest = np.maximum.accumulate(known_positions)[stops - 1]
+    return np.where(newest >= starts, values[newest], np.nan)
+
+
+def _means(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The mean of the known values in each range, (ranges,). None depends on a later value."""
+    is_known = np.isfinite(values)
+    running_sum = np.r_[0, np.cumsum(np.where(is_known, values, 0))]
+    running_count = np.r_[0, np.cumsum(is_known)]
+    counts = running_count[stops] - running_count[starts]
+    return (running_sum[stops] - running_sum[starts]) / np.where(counts, counts, np.nan)

@@ -1,4 +1,4 @@
-"""Other ways to choose predictors, for comparison. They see a shortlist of the candidates."""
+"""The baselines' numerics: the last value, and other ways to choose among a shortlist."""
 
 import warnings
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ import numpy as np
 from sparkbpa.lasso.selectors import Lasso, SelectionSize
 from sparkbpa.model.design import Predictor, Problem
 from sparkbpa.model.series import residuals, rms
-from sparkbpa.nowcasting.ensemble import Estimate
+from sparkbpa.nowcasting.ensemble import Estimate, Replay
 from sparkbpa.nowcasting.history import Term
 from sparkbpa.nowcasting.rolling import Model
 from sparkbpa.nowcasting.schedule import Schedule
@@ -19,72 +19,104 @@ ARGO_WINDOW = 104
 FOLDS = 5
 
 
+def last_values(schedule: Schedule, target: str, lag: int) -> list[Estimate]:
+    """For each step of a schedule, the target's newest value that was known `lag` steps before."""
+    earlier_steps = np.maximum(schedule.steps - lag, 0)
+    return [
+        Estimate(moment.published.filled[target][step])
+        for moment, step in zip(schedule.moments, earlier_steps, strict=True)
+    ]
+
+
+def choose(name: str, problem: Problem, target: str, q: int) -> list[Predictor]:
+    """The predictors that one of the paper's other methods selects.
+
+    Args:
+        name: `q-lasso`, `cv-lasso`, `elastic-net`, `adaptive-lasso` or `aic`.
+        problem: The standardised predictors and the target, on all the training rows.
+        target: The target's name, by which `aic` tells its lags from the candidates.
+        q: How many predictors `q-lasso` takes.
+    """
+    assert problem.data is not None
+    z = problem.data[0].T
+    y = problem.data[1]
+    if name == "q-lasso":
+        coef = Lasso()(problem, SelectionSize(q, z.shape[1], refine=False)).coef
+    elif name == "aic":
+        coef = _best_orders(problem, target)
+    elif name == "adaptive-lasso":
+        ridge_coef = np.linalg.solve(z.T @ z + np.eye(z.shape[1]), z.T @ y)
+        coef = _cross_validated(z * np.abs(ridge_coef) / rms(y), y)
+    else:
+        coef = _cross_validated(z, y, l1_ratio=0.5 if name == "elastic-net" else 1.0)
+    return [problem.predictors[column] for column in np.flatnonzero(coef)]
+
+
+def argo(schedule: Schedule, base: Model, predictors: Sequence[Predictor]) -> Replay:
+    """A lasso on the terms of `base` and on `predictors`, cross-validated afresh on each window."""
+    model = replace(base, terms=(*base.terms, *(Term.of(*predictor) for predictor in predictors)))
+    window = base.window or ARGO_WINDOW
+    estimates = []
+    n_predictors = 0
+    for step, moment in zip(schedule.steps, schedule.moments, strict=True):
+        history = moment.published
+        y = history.observed[base.target]
+        terms = model.terms_at(history, step)
+        rows = np.flatnonzero(np.isfinite(y[: step - base.first_lag + 1]))[-window:]
+        rows = rows[rows >= max((term.lag for term in terms), default=0)]
+        if len(rows) < 2 * FOLDS:
+            estimates.append(Estimate(np.nan))
+            continue
+        steps = np.append(rows, step)
+        x = np.array([history.filled[term.name][steps - term.lag] for term in terms])
+        scale = rms(residuals(x[:, :-1]))
+        z = (x.T - x[:, :-1].mean(axis=1)) / np.where(scale > 0, scale, np.inf)
+        centred = residuals(y[rows])
+        coef = _cross_validated(z[:-1], centred) * rms(centred)
+        estimates.append(Estimate(y[rows].mean() + z[-1] @ coef))
+        n_predictors = int(np.count_nonzero(coef))
+    return Replay(n_predictors, estimates)
+
+
 def _cross_validated(z: np.ndarray, y: np.ndarray, l1_ratio: float = 1.0) -> np.ndarray:
+    """Elastic-net coefficients, (predictors,), of y / rms(y), (rows,), on z, (rows, predictors)."""
+    # scikit-learn is slow to import, and most runs need none of these baselines.
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import ElasticNetCV
 
     if not (y.any() and z.any()):
         return np.zeros(z.shape[1])
     y = y / rms(y)
-    top = np.abs(y @ z).max() / len(y) / l1_ratio
-    alphas = top * np.geomspace(1, 1e-3 if len(y) > 2 * z.shape[1] else 1e-2, 30)
+    largest_penalty = np.abs(y @ z).max() / len(y) / l1_ratio
+    smallest_share = 1e-3 if len(y) > 2 * z.shape[1] else 1e-2
+    alphas = largest_penalty * np.geomspace(1, smallest_share, 30)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         return ElasticNetCV(l1_ratio=l1_ratio, alphas=alphas, cv=FOLDS).fit(z, y).coef_
 
 
-def choose(name: str, problem: Problem, target: str, q: int) -> list[Predictor]:
-    """The predictors that one of the paper's other methods selects from all the training rows."""
-    assert problem.data is not None
-    z, y = problem.data[0].T, problem.data[1]
-    if name == "q-lasso":
-        coef = Lasso()(problem, SelectionSize(q, z.shape[1], refine=False)).coef
-    elif name == "aic":
-        coef = _best_orders(problem, target)
-    elif name == "adaptive-lasso":
-        ridge = np.linalg.solve(z.T @ z + np.eye(z.shape[1]), z.T @ y)
-        coef = _cross_validated(z * np.abs(ridge) / rms(y), y)
-    else:
-        coef = _cross_validated(z, y, 0.5 if name == "elastic-net" else 1.0)
-    return [problem.predictors[j] for j in np.flatnonzero(coef)]
-
-
 def _best_orders(problem: Problem, target: str) -> np.ndarray:
-    """Every series up to one greatest lag, and the target up to another, with the lowest AIC."""
+    """The mask, (predictors,), with the lowest AIC.
+
+    Each mask keeps the target up to one greatest lag, and every other series up to another.
+    """
     assert problem.data is not None
-    own = np.array([name == target for name, _ in problem.predictors])
+    is_target = np.array([name == target for name, _ in problem.predictors])
     lags = np.array([lag for _, lag in problem.predictors])
-    gram, variance = problem.gram(np.arange(len(lags))), rms(problem.data[1]) ** 2
+    gram = problem.gram(np.arange(len(lags)))
+    variance = rms(problem.data[1]) ** 2
 
     def aic(keep: np.ndarray) -> float:
         if 2 * keep.sum() > problem.n:
             return np.inf
         coef = np.linalg.lstsq(gram[keep][:, keep], problem.corr[keep], rcond=1e-10)[0]
-        left = max(variance - coef @ problem.corr[keep], 1e-12 * variance)
-        return problem.n * np.log(left) + 2 * keep.sum()
+        unexplained = max(variance - coef @ problem.corr[keep], 1e-12 * variance)
+        return problem.n * np.log(unexplained) + 2 * keep.sum()
 
-    orders = product(*(np.unique([-1, *lags[part]]) for part in (own, ~own)))
-    return min((lags <= np.where(own, *pair) for pair in orders), key=aic)
-
-
-def argo(
-    schedule: Schedule, base: Model, predictors: Sequence[Predictor]
-) -> tuple[int, list[Estimate]]:
-    """A lasso cross-validated afresh on each window. Returns its last size and the estimates."""
-    model = replace(base, terms=(*base.terms, *(Term.of(*predictor) for predictor in predictors)))
-    estimates, coef = np.full(len(schedule.steps), np.nan), np.zeros(0)
-    for at, (step, moment) in enumerate(zip(schedule.steps, schedule.moments, strict=True)):
-        history, window = moment.published, base.window or ARGO_WINDOW
-        y = history.observed[base.target]
-        terms = model.terms_at(history, step)
-        stop = step - base.first_lag + 1
-        rows = np.flatnonzero(np.isfinite(y[:stop]))[-window:]
-        rows = rows[rows >= max((term.lag for term in terms), default=0)]
-        if len(rows) >= 2 * FOLDS:
-            x = np.array([history.filled[t.name][np.append(rows, step) - t.lag] for t in terms])
-            scale = rms(residuals(x[:, :-1]))
-            z = (x.T - x[:, :-1].mean(axis=1)) / np.where(scale > 0, scale, np.inf)
-            centred = residuals(y[rows])
-            coef = _cross_validated(z[:-1], centred) * rms(centred)
-            estimates[at] = y[rows].mean() + z[-1] @ coef
-    return int(np.count_nonzero(coef)), [*map(Estimate, estimates)]
+    target_orders = np.unique([-1, *lags[is_target]])
+    other_orders = np.unique([-1, *lags[~is_target]])
+    masks = (
+        lags <= np.where(is_target, target_order, other_order)
+        for target_order, other_order in product(target_orders, other_orders)
+    )
+    return min(masks, key=aic)

@@ -1,4 +1,7 @@
-"""The series that a model may use, and the regressors that are derived from them."""
+"""The series that a model may use, and the regressors that are derived from them.
+
+Every array here is (steps,) unless its docstring says otherwise.
+"""
 
 from __future__ import annotations
 
@@ -13,37 +16,49 @@ import pandas as pd
 
 from sparkbpa.model.series import fill, lagged
 
-FORM = (
-    "\0"  # in a key, sets off a series' name from the rule by which its finer values were combined
-)
-CYCLES, CYCLE_WEIGHT = 14, 0.75  # how many earlier cycles make a season, and how fast they fade
+CYCLES = 14  # how many earlier cycles make a season
+CYCLE_WEIGHT = 0.75  # the factor by which each older cycle counts less
 SLOW_HALF_LIFE = 6
 MAX_SURPRISE = 4.0  # in standard deviations
-HUBER = 2.0
+HUBER = 2.0  # in standard deviations: a step with a larger surprise gets less weight
+WITNESSES = 3  # how many series must jump at one step for jumps there to be believed
+FORM_SEPARATOR = "\0"
 
-View = Literal["value", "season", "slow mean", "surprise", "clipped", "clipped in hindsight"]
+# A "surprise" is a value minus what the series' own past predicts, in standard deviations.
+View = Literal["value", "season", "slow mean", "surprise", "clipped"]
+
+
+def form_key(name: str, rule: str) -> str:
+    """The key of a finer series whose values were combined by another rule than the run's."""
+    return f"{name}{FORM_SEPARATOR}{rule}"
+
+
+def series_of(key: str) -> str:
+    """The name of the series behind a key."""
+    return key.partition(FORM_SEPARATOR)[0]
 
 
 class Term(NamedTuple):
     """One regressor: a weighted sum of series at a lag, or its change over `span` steps."""
 
-    members: tuple[tuple[str, float], ...]
+    members: tuple[tuple[str, float], ...]  # each series' name and weight
     lag: int
     view: View = "value"
     span: int = 0
 
     @classmethod
     def of(cls, name: str, lag: int, view: View = "value", span: int = 0) -> Term:
+        """The term of a single series."""
         return cls(((name, 1.0),), lag, view, span)
 
     @property
     def name(self) -> str:
-        """Of its first series."""
+        """The name of its first series."""
         return self.members[0][0]
 
 
 @dataclass(frozen=True)
-class Setting:
+class HistorySettings:
     """What the derived regressors depend on, beside the series."""
 
     calibration: int  # scales and filters are estimated on the steps before this one
@@ -55,81 +70,101 @@ class Setting:
 class History:
     """Transformed series on the whole grid. Whatever is derived for a step looks back only."""
 
-    def __init__(self, series: Mapping[str, np.ndarray], setting: Setting) -> None:
-        self.setting = setting
-        self.observed, self.filled, self.age = (dict[str, np.ndarray]() for _ in range(3))
-        self._derived: dict[str, dict[str, np.ndarray]] = {FORM: {}}  # FORM has what all share
+    def __init__(self, series: Mapping[str, np.ndarray], settings: HistorySettings) -> None:
+        self.settings = settings
+        self.observed: dict[str, np.ndarray] = {}  # NaN where missing
+        self.filled: dict[str, np.ndarray] = {}  # with the last value carried forward
+        self.age: dict[str, np.ndarray] = {}  # the steps since the last observed value
+        self._derived: dict[str, dict[str, np.ndarray]] = {}  # a cache for each series
+        self._derived_from_witnesses: dict[str, np.ndarray] = {}
         for name, values in series.items():
             self._set(name, values)
 
-    def _set(self, name: str, values: np.ndarray) -> None:
-        steps = np.arange(len(values))
-        newest = np.maximum.accumulate(np.where(np.isfinite(values), steps, -len(values)))
-        self.observed[name], self.filled[name], self.age[name] = (
-            values,
-            fill(values),
-            steps - newest,
-        )
-        self._derived[name] = {"value": self.filled[name]}
+    @property
+    def n_steps(self) -> int:
+        return len(next(iter(self.observed.values())))
 
     def with_series(self, series: Mapping[str, np.ndarray]) -> History:
         """Another history in which these differ. The two share what they derive from the rest."""
         other = copy(self)
-        for table in ("observed", "filled", "age", "_derived"):
-            setattr(other, table, dict(getattr(self, table)))
+        other.observed = dict(self.observed)
+        other.filled = dict(self.filled)
+        other.age = dict(self.age)
+        other._derived = dict(self._derived)
         for name, values in series.items():
             other._set(name, values)
-        if not {*series}.isdisjoint(self.setting.witnesses):  # on whom all clipping depends
+        if not set(series).isdisjoint(self.settings.witnesses):
+            # The clipping of every series depends on the witnesses.
             other._derived = {name: {"value": values} for name, values in other.filled.items()}
+            other._derived_from_witnesses = {}
         return other
 
     def column(self, term: Term) -> np.ndarray:
+        """A term's value at each step."""
         parts = [weight * self.view(name, term.view) for name, weight in term.members]
         total = np.sum(parts, axis=0) if len(parts) > 1 else parts[0]
-        return lagged(total - lagged(total, term.span) if term.span else total, term.lag)
+        if term.span:
+            total = total - lagged(total, term.span)
+        return lagged(total, term.lag)
 
     def view(self, name: str, view: View) -> np.ndarray:
-        if view not in (derived := self._derived[name]):
-            match view:
-                case "season":
-                    derived[view] = self._season(name)
-                case "slow mean":
-                    derived[view] = self._slow_mean(name)
-                case "surprise":
-                    most = MAX_SURPRISE * self._common_jump()
-                    derived[view] = self._surprise(name).clip(-most, most)
-                case _:
-                    derived[view] = self._clipped(name, view != "clipped")
+        """A series' values, or something that is derived from them."""
+        derived = self._derived[name]
+        if view not in derived:
+            derive = {
+                "season": self._season,
+                "slow mean": self._slow_mean,
+                "surprise": self._clipped_surprise,
+                "clipped": self._clipped,
+            }
+            derived[view] = derive[view](name)
         return derived[view]
 
     def own_terms(self, name: str, gap: int) -> list[Term]:
         """What a series' past tells beside its lags, when it is known up to `gap` steps back."""
-        season = [(0, gap), (gap, 1), (gap + 1, 1)] if self.setting.period else []
-        changes = [Term.of(name, lag, "season", span) for lag, span in season]
-        return [Term.of(name, gap, "slow mean"), *changes]
+        terms = _slow_mean_terms(name, gap)
+        if self.settings.period:
+            # The season's change over the gap, and at each of the two newest known steps.
+            terms.append(Term.of(name, 0, "season", span=gap))
+            terms.append(Term.of(name, gap, "season", span=1))
+            terms.append(Term.of(name, gap + 1, "season", span=1))
+        return terms
 
     def huber_weights(self, name: str) -> np.ndarray:
-        """A weight below 1 for each step at which a series took its own past by surprise."""
-        if "weights" not in (derived := self._derived[name]):
-            size = np.abs(self._surprise(name))
-            seen = size[: self.setting.calibration][size[: self.setting.calibration] > 0]
-            limit = HUBER * np.quantile(seen, 0.8) / 1.28 if len(seen) else np.inf
-            derived["weights"] = np.minimum(1, limit / np.maximum(size, 1e-300))
+        """A weight for each step, which is below 1 where a series has a large surprise."""
+        derived = self._derived[name]
+        if "weights" not in derived:
+            sizes = np.abs(self._surprise(name))
+            early = sizes[: self.settings.calibration]
+            early = early[early > 0]
+            # For a normal variable, 80% of sizes lie within 1.28 standard deviations.
+            limit = HUBER * np.quantile(early, 0.8) / 1.28 if len(early) else np.inf
+            derived["weights"] = np.minimum(1, limit / np.maximum(sizes, 1e-300))
         return derived["weights"]
+
+    def _set(self, name: str, values: np.ndarray) -> None:
+        steps = np.arange(len(values))
+        newest = np.maximum.accumulate(np.where(np.isfinite(values), steps, -len(values)))
+        self.observed[name] = values
+        self.filled[name] = fill(values)
+        self.age[name] = steps - newest
+        self._derived[name] = {"value": self.filled[name]}
 
     def _season(self, name: str) -> np.ndarray:
         """The running sum of the mean change at the same point of earlier cycles."""
-        changes, period = np.diff(self.observed[name], prepend=np.nan), self.setting.period
+        period = self.settings.period
         assert period
-        total, weight = np.zeros(len(changes)), np.full(len(changes), 0.25)  # shrinks a lone cycle
-        first = math.ceil(self.setting.first_lag / period)
-        for number, cycle in enumerate(
-            range(first, min(first + CYCLES, int(len(total) / period) + 1))
-        ):
-            seen = np.isfinite(earlier := lagged(changes, round(cycle * period)))
-            total += CYCLE_WEIGHT ** (number + 1) * np.where(seen, earlier, 0)
-            weight += CYCLE_WEIGHT ** (number + 1) * seen
-        return np.cumsum(total / weight)
+        changes = np.diff(self.observed[name], prepend=np.nan)
+        total = np.zeros(len(changes))
+        total_weight = np.full(len(changes), 0.25)  # starting above 0 shrinks a lone cycle
+        first = math.ceil(self.settings.first_lag / period)
+        stop = min(first + CYCLES, int(len(changes) / period) + 1)
+        for number, cycle in enumerate(range(first, stop), start=1):
+            earlier = lagged(changes, round(cycle * period))
+            is_known = np.isfinite(earlier)
+            total += CYCLE_WEIGHT**number * np.where(is_known, earlier, 0)
+            total_weight += CYCLE_WEIGHT**number * is_known
+        return np.cumsum(total / total_weight)
 
     def _slow_mean(self, name: str) -> np.ndarray:
         means = pd.Series(self.observed[name]).ewm(halflife=SLOW_HALF_LIFE, ignore_na=True).mean()
@@ -137,48 +172,67 @@ class History:
 
     def _surprise(self, name: str) -> np.ndarray:
         """What a series' three lags and season leave unexplained, standardised. 0 where unknown."""
-        values, stop = self.observed[name], self.setting.calibration
-        past = [lagged(values, lag) for lag in (1, 2, 3)]
-        if self.setting.period:
-            past += [self.column(Term.of(name, lag, "season", 1)) for lag in (0, 1)]
-        table = np.array([*past, values]).T
-        known = np.isfinite(table).all(axis=1)
-        if known[:stop].sum() < 2 * table.shape[1]:
+        values = self.observed[name]
+        regressors = [lagged(values, lag) for lag in (1, 2, 3)]
+        if self.settings.period:
+            regressors += [self.column(Term.of(name, lag, "season", span=1)) for lag in (0, 1)]
+        table = np.array([*regressors, values]).T
+        is_known = np.isfinite(table).all(axis=1)
+        rows = np.flatnonzero(is_known[: self.settings.calibration])
+        if len(rows) < 2 * table.shape[1]:
             return np.zeros(len(values))
-        table -= table[:stop][known[:stop]].mean(axis=0)
-        fitted = table[:stop][known[:stop]]
+        table -= table[rows].mean(axis=0)
+        fitted = table[rows]
         gram = fitted.T @ fitted
-        ridge = np.diag(1e-3 * np.diag(gram)[:-1] + 1e-4 * gram[-1, -1] / len(fitted) + 1e-300)
-        rest = np.where(
-            known, table @ np.r_[-np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1]), 1], 0
-        )
-        scale = rest[:stop][known[:stop]].std()
-        return rest / scale if scale > 1e-9 * np.abs(fitted[:, -1]).max() else np.zeros(len(values))
+        # A faint ridge keeps the fit defined when a regressor is constant or repeats another.
+        ridge = np.diag(1e-3 * np.diag(gram)[:-1] + 1e-4 * gram[-1, -1] / len(rows) + 1e-300)
+        coef = np.linalg.solve(gram[:-1, :-1] + ridge, gram[:-1, -1])
+        residuals = np.where(is_known, table @ np.r_[-coef, 1], 0)
+        scale = residuals[rows].std()
+        if scale <= 1e-9 * np.abs(fitted[:, -1]).max():
+            return np.zeros(len(values))
+        return residuals / scale
 
-    def _clipped(self, name: str, in_hindsight: bool) -> np.ndarray:
-        """A series whose lone jumps are cut to its usual size.
+    def _clipped_surprise(self, name: str) -> np.ndarray:
+        limit = MAX_SURPRISE * self._common_jump()
+        return self._surprise(name).clip(-limit, limit)
 
-        A jump stands if it lasts, or as far as three witnesses make one at the same step.
+    def _clipped(self, name: str) -> np.ndarray:
+        """A series whose values stay within a large change of the two before them.
+
+        So a jump stands from its second step on, or at once if the witnesses jump too.
         """
-        low, high, usual = self._range(name, in_hindsight)
-        room = usual * self._common_jump()
-        return np.fmin(np.fmax(self.filled[name], low - room), high + room) + 0 * self.filled[name]
+        values = self.filled[name]
+        low, high = self._recent_range(name)
+        room = self._large_change(name) * self._common_jump()
+        clipped = np.fmin(np.fmax(values, low - room), high + room)
+        return np.where(np.isnan(values), np.nan, clipped)
 
     def _common_jump(self) -> np.ndarray:
-        """For each step, by what factor three witnesses exceed their usual changes, or 1."""
-        if "common jump" not in (derived := self._derived.setdefault(FORM, {})):
-            jumps = [np.zeros(len(next(iter(self.filled.values()))))] * 3
-            for witness in self.setting.witnesses:
-                (low, high, usual), values = self._range(witness, False), self.filled[witness]
-                jumps.append(np.nan_to_num(np.maximum(low - values, values - high) / usual))
-            derived["common jump"] = np.maximum(1, 1.5 * np.sort(jumps, axis=0)[-3])
+        """The factor, at least 1, by which limits widen at steps where several witnesses jump."""
+        derived = self._derived_from_witnesses
+        if "common jump" not in derived:
+            jumps = [np.zeros(self.n_steps)] * WITNESSES
+            for witness in self.settings.witnesses:
+                values = self.filled[witness]
+                low, high = self._recent_range(witness)
+                beyond = np.maximum(low - values, values - high)
+                jumps.append(np.nan_to_num(beyond / self._large_change(witness)))
+            derived["common jump"] = np.maximum(1, 1.5 * np.sort(jumps, axis=0)[-WITNESSES])
         return derived["common jump"]
 
-    def _range(self, name: str, with_next: bool) -> tuple[np.ndarray, np.ndarray, float]:
-        """The lowest and highest of each value's neighbours, and the size of a large change."""
-        values = self.filled[name]
-        near = [lagged(values, 1), lagged(values, 2), *[np.r_[values[1:], np.nan]] * with_next]
-        changes = np.abs(np.diff(self.observed[name][: self.setting.calibration]))
+    def _recent_range(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and the higher of the two values before each step."""
+        last = lagged(self.filled[name], 1)
+        last_but_one = lagged(self.filled[name], 2)
+        return np.fmin(last, last_but_one), np.fmax(last, last_but_one)
+
+    def _large_change(self, name: str) -> float:
+        """A size that a series' changes from step to step hardly ever reach."""
+        changes = np.abs(np.diff(self.observed[name][: self.settings.calibration]))
         changes = changes[changes > 0]
-        usual = 1.5 * np.quantile(changes, 0.98) if len(changes) else np.inf
-        return np.fmin.reduce(near), np.fmax.reduce(near), usual
+        return 1.5 * np.quantile(changes, 0.98) if len(changes) else np.inf
+
+
+def _slow_mean_terms(name: str, gap: int) -> list[Term]:
+    return [Term.of(name, gap, "slow mean")]

@@ -1,7 +1,13 @@
-"""The product's models and the plain baselines."""
+"""The regressions that make up a nowcast's ensemble.
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+A member of the default model is a function from `Members` to a `Model`, listed in ROBUST_MEMBERS.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -10,19 +16,21 @@ import pandas as pd
 from sparkbpa.model.records import Run
 from sparkbpa.model.select_options import Threshold
 from sparkbpa.model.settings import FOR_NOWCAST
-from sparkbpa.nowcasting.ensemble import PAST, Estimate
-from sparkbpa.nowcasting.history import FORM, History, Term
+from sparkbpa.nowcasting.ensemble import PAST
+from sparkbpa.nowcasting.history import History, Term, series_of
 from sparkbpa.nowcasting.rolling import Model
-from sparkbpa.nowcasting.schedule import Schedule
 from sparkbpa.stability.scores import predictors_in, score_column
 from sparkbpa.stability.threshold import with_threshold
 
 OWN_LAGS = 3
-RUNNERS_UP = 40
-NEAR_MISS = 0.2
+LEADING = 40  # how many of the highest-scoring predictors count beside the stable set
 HALF_LIVES = (np.inf, 50)  # search habits drift, at a rate that nobody knows
+LIGHT_RIDGE = 0.01
+HEAVY_RIDGE = 3.0
+
+# These define --model plain, whose estimates must stay as they were released.
 PLAIN_HALF_LIVES = (np.inf, 100, 25)
-LIGHT_RIDGE, HEAVY_RIDGE, WEAK_RIDGES = 0.01, 3.0, (1.0, 8.0)
+NEAR_MISS = 0.2  # the score from which a cluster is nearly stable
 
 
 class Cluster(NamedTuple):
@@ -33,157 +41,219 @@ class Cluster(NamedTuple):
 
 
 def autoregression(target: str, first_lag: int, window: int | None, count: int = OWN_LAGS) -> Model:
+    """Least squares on `count` lags of the target, over the last `window` steps or all of them."""
     terms = tuple(Term.of(target, first_lag + lag) for lag in range(count))
     return Model(target, terms, first_lag, window)
 
 
-def own_past(base: Model) -> Model:
-    """The best that the target's past alone can do: the autoregression, with a season."""
-    return replace(base, is_robust=True, half_lives=HALF_LIVES)
+def made_robust(model: Model) -> Model:
+    """A model with the target's season and slow mean, Huber's weights, and a fit that forgets."""
+    return replace(model, is_robust=True, half_lives=HALF_LIVES)
 
 
-def last_values(schedule: Schedule, target: str, lag: int) -> list[Estimate]:
-    """The newest value known `lag` steps before each step."""
-    pairs = zip(schedule.moments, np.maximum(schedule.steps - lag, 0), strict=True)
-    return [Estimate(moment.published.filled[target][step]) for moment, step in pairs]
+def promising(selection: Run, kind: str) -> pd.DataFrame:
+    """The rows of `scores` for the stable set, and for each target's leading predictors.
 
-
-def promising(selection: Run) -> pd.DataFrame:
-    """The rows of `scores` for the stable set, and for each target's runners-up.
-
-    An estimate loses more by a missed predictor than by a false one, so beside confirmation
-    whatever the fits find stable at a nowcast's lenient threshold counts as selected too.
+    For the `plain` kind of model, whatever the fits find stable without confirmation counts as
+    selected too.
     """
-    scores, keys = selection.tables.scores, ["target", "series_id", "lag"]
-    if selection.record.confirmation:
+    scores = selection.tables.scores
+    if kind == "plain" and selection.record.confirmation:
+        keys = ["target", "series_id", "lag"]
         lenient = with_threshold(selection, Threshold(confirm=False), FOR_NOWCAST).tables.scores
         confirmed = lenient[keys].merge(scores, on=keys, how="left")["selected"]
         scores = lenient.assign(selected=lenient["selected"] | confirmed)
     rank = scores.groupby("target")["bpa"].rank(method="first", ascending=False)
-    return scores[scores["selected"] | (rank <= RUNNERS_UP)]
+    return scores[scores["selected"] | (rank <= LEADING)]
 
 
-class Chosen:
-    """What a selection made before `stop` offers the target of `base`, the autoregression."""
+@dataclass(frozen=True)
+class Members:
+    """Builds the members of one target's ensemble from one selection."""
 
-    def __init__(self, base: Model, selection: Run, controls: Sequence[Term], stop: int) -> None:
-        self.base, self.record, self.controls, self.stop = base, selection.record, controls, stop
-        rows = promising(selection)
-        unpublished = rows["series_id"].isin(self.record.targets) & (rows["lag"] < base.first_lag)
-        self.rows = rows[(rows["target"] == base.target) & ~unpublished]
-        self.stable = self.rows[self.rows["selected"]]
-        self.clusters, self.seasonal_lags = dict[str, Cluster](), range(0)
-        for _, members in _by_cluster(self.stable):
-            leader = members.sort_values("bpa", ascending=False, kind="stable").iloc[0]
-            for name in members["series_id"]:
-                self.clusters.setdefault(name, Cluster(leader.get("cluster"), leader["series_id"]))
+    base: Model  # the target's autoregression
+    selection: Run
+    history: History  # as it was known when the selection was made
+    stop: int  # the selection saw the steps before this one
+    kind: str  # the value of --model
+    controls: Sequence[Term]
+    seasonal_lag: int | None
+    weak_names: Sequence[str]  # further candidates, beside the leading ones
+    lags: Sequence[int]  # of the candidates
+
+    @cached_property
+    def rows(self) -> pd.DataFrame:
+        """The target's `promising` predictors, less any target's lags that come out too late."""
+        rows = promising(self.selection, self.kind)
+        is_target = rows["series_id"].isin(self.selection.record.targets)
+        is_unpublished = is_target & (rows["lag"] < self.base.first_lag)
+        return rows[(rows["target"] == self.base.target) & ~is_unpublished]
+
+    @cached_property
+    def stable(self) -> pd.DataFrame:
+        return self.rows[self.rows["selected"]]
+
+    @property
+    def is_in_logs(self) -> bool:
+        return "log" in str(self.selection.record.method.transform)
+
+    def models(self) -> list[Model]:
+        """The members, by the preset and the `kind` of model."""
+        is_paper = self.selection.record.method.preset == "paper"
+        if self.stable.empty and (is_paper or self.kind == "plain"):
+            return [replace(self.base, terms=(*self.base.terms, *self.controls))]
+        if is_paper:
+            return [_paper_model(self)]
+        if self.kind == "plain":
+            return _plain_models(self)
+        built = [build(self) for build in ROBUST_MEMBERS]
+        return [model for model in built if model is not None]
+
+    def regression_on(
+        self, terms: Sequence[Term], ridge: float = LIGHT_RIDGE, further: int = 1
+    ) -> Model:
+        """The target's lags and the controls, with each of `terms` at its lag and `further` ones.
+
+        The selection filtered both sides of its regression, which equals adding further lags of
+        each. A lone term can afford as many as the filter has.
+        """
+        record = self.selection.record
+        if len(terms) == 1:
+            further = max(further, len(record.targets[self.base.target].filter))
+        all_terms = [*self.target_lags(max(record.method.target_lags or 0, OWN_LAGS))]
+        all_terms += self.controls
+        for term in terms:
+            all_terms += [term._replace(lag=term.lag + back) for back in range(further + 1)]
+        return replace(self.base, terms=tuple(dict.fromkeys(all_terms)), ridge=ridge)
+
+    def target_lags(self, count: int) -> tuple[Term, ...]:
+        return autoregression(self.base.target, self.base.first_lag, None, count).terms
+
+    def leading(self) -> list[Term]:
+        """The highest-scoring predictors, whether or not they are stable."""
+        predictors = predictors_in(self.rows.nlargest(LEADING, "bpa"))
+        return [Term.of(name, lag) for name, lag in predictors]
+
+    def cluster_means(self, rows: pd.DataFrame) -> list[Term]:
+        """For each cluster in some rows of `scores`, a weighted mean of its scaled series."""
+        terms = []
+        for _, cluster in _by_cluster(rows):
+            names = cluster["series_id"].tolist()
+            scales = [self.history.filled[name][: self.stop].std() or np.inf for name in names]
+            weights = cluster["weight"] / scales if len(names) > 1 else [1.0]
+            terms.append(Term(tuple(zip(names, weights, strict=True)), int(cluster["lag"].iloc[0])))
+        return terms
 
     def label(self, term: Term) -> Hashable:
         """The part of an estimate to which a term belongs."""
         if term.name == self.base.target:
-            a_season_ago = term.view == "value" and term.lag in self.seasonal_lags
-            return "season" if term.view == "season" or a_season_ago else PAST
+            return "season" if self._is_seasonal(term) else PAST
         if term in self.controls:
             return "controls"
-        owners = {self.clusters.get(name.partition(FORM)[0]) for name, _ in term.members}
-        return (len(owners) == 1 and owners.pop()) or "other series"
+        clusters = {self._clusters.get(series_of(key)) for key, _ in term.members}
+        if len(clusters) > 1 or None in clusters:
+            return "other series"
+        return clusters.pop()
 
-    def ensemble(
-        self,
-        history: History,
-        kind: str,
-        season: int | None,
-        weak: Sequence[str],
-        lags: Sequence[int],
-    ) -> list[Model]:
-        """The models of one `kind`. `weak` names further candidates, and `lags` are theirs."""
-        base, method = self.base, self.record.method
-        if self.stable.empty and (kind == "plain" or method.preset == "paper"):
-            return [replace(base, terms=(*base.terms, *self.controls))]
-        if method.preset == "paper":
-            kept = 0 if method.penalize_target_lags else method.target_lags or 0
-            own = autoregression(base.target, base.first_lag, None, kept).terms
-            return [replace(base, terms=(*own, *self.controls, *self._means(self.stable, history)))]
-        return (
-            self._plain(history, season) if kind == "plain" else self._robust(history, weak, lags)
-        )
+    def _is_seasonal(self, term: Term) -> bool:
+        if self.kind != "plain":
+            return term.view == "season"
+        is_paper = self.selection.record.method.preset == "paper"
+        if is_paper or self.stable.empty or not self.seasonal_lag:
+            return False
+        return term.lag in (self.seasonal_lag, self.seasonal_lag + 1)
 
-    def _robust(self, history: History, weak: Sequence[str], lags: Sequence[int]) -> list[Model]:
-        """The target's own past, alone and with each of three views of the candidates.
-
-        These are the surprises in many series, shrunk by their evidence; the mean of each stable
-        cluster; and the leading series one by one, shrunk alike.
-        """
-        own, wanted = (
-            own_past(self._member([])),
-            {*weak, *self.rows["series_id"]} - {*self.record.targets},
-        )
-        names = sorted(key for key in history.observed if key.partition(FORM)[0] in wanted)
-        spread = sorted({*lags, max(lags) + 1})
-        surprises = tuple(Term.of(name, lag, "surprise") for name in names for lag in spread)
-        members = [own, replace(own, weak=surprises, weak_ridges=WEAK_RIDGES)][: 1 + bool(names)]
-        if self.stable.empty:
-            return members
-        in_logs = "log" in str(self.record.method.transform)
-        for model in (self._member(self._means(self.stable, history)), self._leading(OWN_LAGS)):
-            terms = tuple(self._clipped(term, lags[0]) for term in model.terms)
-            members.append(own_past(replace(model, terms=terms, level_weights=in_logs)))
-        return members
-
-    def _clipped(self, term: Term, newest: int) -> Term:
-        if term.name in self.record.targets or term in self.controls:
-            return term
-        return term._replace(view="clipped" if term.lag <= newest else "clipped in hindsight")
-
-    def _plain(self, history: History, season: int | None) -> list[Model]:
-        """Thirty fits on the selected series as they are.
-
-        The members add to the target's lags: nothing; the leading series one by one; one index,
-        weighted as the fits weighted its parts; the mean of each cluster that is stable or nearly
-        so; the mean of each stable cluster. Each has a twin that uses the target a season earlier.
-        """
-        rows, self.seasonal_lags = self.rows, range(season, season + 2) if season else range(0)
-        near = rows[rows["selected"] | (rows[score_column(rows, "bpa")] >= NEAR_MISS)]
-        others = near[near["series_id"] != self.base.target]
-        index = others.assign(cluster=others["lag"], weight=others["bpa"] * others["mean_coef"])
-        means = (self._member(self._means(own, history)) for own in (index, near, self.stable))
-        members = [
-            replace(m, half_lives=PLAIN_HALF_LIVES)
-            for m in (self._member([]), self._leading(), *means)
-        ]
-        in_logs = "log" in str(self.record.method.transform)
-        return members + [replace(model, season=season, level_weights=in_logs) for model in members]
-
-    @property
-    def _own(self) -> tuple[Term, ...]:
-        count = max(self.record.method.target_lags or 0, OWN_LAGS)
-        return autoregression(self.base.target, self.base.first_lag, None, count).terms
-
-    def _leading(self, reach: int = 1) -> Model:
-        keys = predictors_in(self.rows.nlargest(RUNNERS_UP, "bpa"))
-        return self._member([Term.of(*key) for key in keys], HEAVY_RIDGE, reach)
-
-    def _member(self, terms: Sequence[Term], ridge: float = LIGHT_RIDGE, reach: int = 1) -> Model:
-        """A common filter on both sides of a regression equals further lags of each.
-
-        One term can afford them all, and many only `reach` of them.
-        """
-        if len(terms) == 1:
-            reach = max(reach, len(self.record.targets[self.base.target].filter))
-        spread = [term._replace(lag=term.lag + k) for term in terms for k in range(reach + 1)]
-        distinct = tuple(dict.fromkeys([*self._own, *self.controls, *spread]))
-        return replace(self.base, terms=distinct, ridge=ridge)
-
-    def _means(self, rows: pd.DataFrame, history: History) -> list[Term]:
-        """Each cluster's weighted mean of standardised members."""
-        terms = []
-        for _, members in _by_cluster(rows):
-            names, lag = members["series_id"].tolist(), int(members["lag"].iloc[0])
-            scales = [history.filled[name][: self.stop].std() or np.inf for name in names]
-            weights = members["weight"] / scales if len(names) > 1 else [1.0]
-            terms.append(Term(tuple(zip(names, weights, strict=True)), lag))
-        return terms
+    @cached_property
+    def _clusters(self) -> dict[str, Cluster]:
+        """The stable cluster of each stable series."""
+        clusters: dict[str, Cluster] = {}
+        for _, rows in _by_cluster(self.stable):
+            leader = rows.sort_values("bpa", ascending=False, kind="stable").iloc[0]
+            for name in rows["series_id"]:
+                clusters.setdefault(name, Cluster(leader.get("cluster"), leader["series_id"]))
+        return clusters
 
 
-def _by_cluster(rows: pd.DataFrame) -> "pd.api.typing.DataFrameGroupBy":
+def own_past(members: Members) -> Model:
+    """No candidates, in case they do not help."""
+    return made_robust(members.regression_on([]))
+
+
+def with_weak_terms(members: Members) -> Model | None:
+    """Many series, each minus what its own past predicts, and shrunk according to its evidence."""
+    names = {*members.weak_names, *members.rows["series_id"]}
+    names -= set(members.selection.record.targets)
+    keys = sorted(key for key in members.history.observed if series_of(key) in names)
+    if not keys:
+        return None
+    lags = sorted({*members.lags, max(members.lags) + 1})
+    surprises = tuple(Term.of(key, lag, "surprise") for key in keys for lag in lags)
+    return replace(own_past(members), weak=surprises)
+
+
+def with_stable_clusters(members: Members) -> Model | None:
+    """The mean of each stable cluster."""
+    if members.stable.empty:
+        return None
+    return _guarded(members, members.regression_on(members.cluster_means(members.stable)))
+
+
+def with_leading_predictors(members: Members) -> Model | None:
+    """The highest-scoring predictors one by one, under a ridge."""
+    if members.stable.empty:
+        return None
+    return _guarded(members, members.regression_on(members.leading(), HEAVY_RIDGE, OWN_LAGS))
+
+
+def _guarded(members: Members, model: Model) -> Model:
+    """A robust model whose candidates' lone jumps are clipped."""
+    targets = members.selection.record.targets
+    terms = []
+    for term in model.terms:
+        is_candidate = term.name not in targets and term not in members.controls
+        terms.append(term._replace(view="clipped") if is_candidate else term)
+    return made_robust(replace(model, terms=tuple(terms), level_weights=members.is_in_logs))
+
+
+# Each gives None where it has nothing to add.
+ROBUST_MEMBERS: tuple[Callable[[Members], Model | None], ...] = (
+    own_past,
+    with_weak_terms,
+    with_stable_clusters,
+    with_leading_predictors,
+)
+
+
+def _paper_model(members: Members) -> Model:
+    """Least squares on the stable set, with any lags of the target that were not penalised."""
+    settings = members.selection.record.method
+    n_lags = 0 if settings.penalize_target_lags else settings.target_lags
+    target_lags = members.target_lags(n_lags or 0)
+    terms = (*target_lags, *members.controls, *members.cluster_means(members.stable))
+    return replace(members.base, terms=terms)
+
+
+def _plain_models(members: Members) -> list[Model]:
+    """Five regressions on the series as they are, each with a twin that has seasonal lags."""
+    rows = members.rows
+    nearly_stable = rows[rows["selected"] | (rows[score_column(rows, "bpa")] >= NEAR_MISS)]
+    others = nearly_stable[nearly_stable["series_id"] != members.base.target]
+    # This makes one index for each lag, weighted as the selection's fits weighted its series.
+    index = others.assign(cluster=others["lag"], weight=others["bpa"] * others["mean_coef"])
+    regressions = [
+        members.regression_on([]),
+        members.regression_on(members.leading(), HEAVY_RIDGE),
+        members.regression_on(members.cluster_means(index)),
+        members.regression_on(members.cluster_means(nearly_stable)),
+        members.regression_on(members.cluster_means(members.stable)),
+    ]
+    models = [replace(model, half_lives=PLAIN_HALF_LIVES) for model in regressions]
+    twins = [
+        replace(model, season=members.seasonal_lag, level_weights=members.is_in_logs)
+        for model in models
+    ]
+    return models + twins
+
+
+def _by_cluster(rows: pd.DataFrame) -> pd.api.typing.DataFrameGroupBy:
     return rows.groupby("cluster" if "cluster" in rows else rows.index)

@@ -1,8 +1,8 @@
 """How a target's early figures are revised, learnt from its vintages as they appear.
 
-A figure's age is the number of whole steps between the end of its step and its publication. Three
-corrections compete at each age: none, and the recent growth from age to age under a short and a
-long memory, as in the chain-ladder method. Each is weighted by its own errors so far.
+A figure's age is the number of whole steps between the end of its step and its publication. As in
+the chain-ladder method, the recent growth from each age to the next tells how much a figure has
+yet to grow. At each age that correction competes with none, and each is weighted by its errors.
 """
 
 from typing import NamedTuple
@@ -13,96 +13,141 @@ from sparkbpa.model.releases import Releases
 from sparkbpa.model.series import fill
 from sparkbpa.nowcasting.accuracy import by_record
 
-GROWTH_HALF_LIVES = np.array([3.0, 20.0])  # in vintages
-ERROR_HALF_LIFE = 8.0
-FEWEST_ERRORS = 3
+HALF_LIFE = 8  # in vintages, of the growth and the errors that are remembered
+FEWEST_ERRORS = 3  # that make a record
 UNPROVEN_AGES = 4  # while there is no record, figures this young are not used
+NOTICEABLE = 0.1  # a revision's size, as a share of the usual change from step to step
+MOST_UNFINISHED = 6  # steps, when there are no vintages to tell
 
 
 class Corrected(NamedTuple):
-    """The target on one date, in its own units."""
+    """The target on one date, in its own units. The arrays are (steps,)."""
 
     values: np.ndarray  # the expected final values
-    low: np.ndarray  # and those one standard error away, which may be infinite
-    high: np.ndarray
+    low: np.ndarray  # one standard error below them
+    high: np.ndarray  # one standard error above, which is infinite for an unproven figure
     settled: int  # the steps before this one are no longer revised noticeably
 
 
 class Revisions:
-    """Figures of age `depth` and above count as final."""
+    """The triangle of a target's figures by step and age, and the growth that it shows."""
 
-    def __init__(self, releases: Releases, ends: np.ndarray, length: float, depth: int) -> None:
-        self.releases, self.ends, self.length, self.depth = releases, ends, length, depth
-        first = releases.whole_steps(releases.dates[0])
-        first = first[np.isfinite(first)]
-        # Counts and rates are revised in proportion, so on the scale log(value + offset).
-        self.offset: float | None = None
-        if len(first) and first.min() >= 0 and first.any():
-            self.offset = 0.01 * np.median(first[first > 0]) if (first % 1).any() else 1.0
-        shape = len(ends), depth + 1
-        self.published, self.figures = np.full(shape, np.inf), np.full(shape, np.nan)
-        self.corrections = np.zeros((*shape, 1 + len(GROWTH_HALF_LIVES)))  # as made at the time
-        self.by_vintage = np.zeros((len(releases.dates), *self.corrections.shape[1:]))
+    def __init__(
+        self, releases: Releases, ends: np.ndarray, step_length: float, final_age: int
+    ) -> None:
+        """Learn from all the vintages. `on` uses only those up to its date.
+
+        Args:
+            releases: The target's vintages.
+            ends: The last moment of each step, (steps,), in microseconds.
+            step_length: In microseconds.
+            final_age: Figures of this age and above count as final.
+        """
+        self.releases = releases
+        self.ends = ends
+        self.step_length = step_length
+        self.final_age = final_age
+        self.offset = _log_offset(releases.whole_steps(releases.dates[0]))
+        # These are (steps, ages): the first figure of each age, its date, and its correction then.
+        shape = (len(ends), final_age + 1)
+        self.figures = np.full(shape, np.nan)
+        self.published = np.full(shape, np.inf)
+        self.corrections = np.zeros(shape)
+        self.growth_to_come = np.zeros((len(releases.dates), final_age + 1))  # (vintages, ages)
         self._learn()
 
     def _learn(self) -> None:
-        """Fill the triangle of figures by step and age, with the first vintage of each age."""
-        sums, counts = np.zeros((2, self.depth, len(GROWTH_HALF_LIVES)))
-        for number, date in enumerate(self.releases.dates):
-            figures, ages = self._figures(date), self._ages(date)
-            steps = np.flatnonzero(np.isfinite(figures) & (ages >= 0) & (ages <= self.depth))
+        fading = 0.5 ** (1 / HALF_LIFE)
+        # Entry k of these is about the growth from age k to age k + 1.
+        sums = np.zeros(self.final_age)
+        counts = np.zeros(self.final_age)
+        for vintage, date in enumerate(self.releases.dates):
+            figures = self._figures(date)
+            ages = self._ages(date)
+            steps = np.flatnonzero(np.isfinite(figures) & (ages >= 0) & (ages <= self.final_age))
             steps = steps[np.isnan(self.figures[steps, ages[steps]])]
-            self.figures[steps, ages[steps]], self.published[steps, ages[steps]] = (
-                figures[steps],
-                date,
-            )
-            growth = figures[steps] - self.figures[steps, ages[steps] - 1]
-            grown = np.isfinite(growth) & (ages[steps] > 0)
-            at, fading = ages[steps][grown] - 1, 0.5 ** (1 / GROWTH_HALF_LIVES)
-            sums[at], counts[at] = fading * sums[at] + growth[grown, None], fading * counts[at] + 1
-            to_come = np.cumsum((sums / np.maximum(counts, 1))[::-1], axis=0)[::-1]
-            self.by_vintage[number, :-1, 1:] = to_come
-            self.corrections[steps, ages[steps]] = self.by_vintage[number, ages[steps]]
+            ages = ages[steps]
+            self.figures[steps, ages] = figures[steps]
+            self.published[steps, ages] = date
+
+            growth = figures[steps] - self.figures[steps, ages - 1]
+            has_grown = np.isfinite(growth) & (ages > 0)
+            from_ages = ages[has_grown] - 1
+            sums[from_ages] = fading * sums[from_ages] + growth[has_grown]
+            counts[from_ages] = fading * counts[from_ages] + 1
+            mean_growth = sums / np.maximum(counts, 1)
+            self.growth_to_come[vintage, :-1] = np.cumsum(mean_growth[::-1])[::-1]
+            self.corrections[steps, ages] = self.growth_to_come[vintage, ages]
 
     def on(self, date: int) -> Corrected:
-        """From the vintages up to a date, or else from the first."""
+        """The target as corrected from the vintages up to a date, or else from the first."""
         date = max(date, self.releases.dates[0])
-        number = np.searchsorted(self.releases.dates, date, "right") - 1
-        figures, ages = self._figures(date), self._ages(self.releases.dates[number])
-        figures[ages < 0], ages = np.nan, ages.clip(0, self.depth)
-        best = figures + self.by_vintage[number, ages, -1]
-        recent = np.flatnonzero(np.isfinite(best))[-(self.depth + 8 * int(ERROR_HALF_LIFE)) :]
-        # Each earlier figure, as it was corrected then, against what is now expected of its step.
-        errors = best[recent, None, None] - self.figures[recent, :, None] - self.corrections[recent]
-        scored = (self.published[recent] <= date) & (ages[recent, None] > np.arange(self.depth + 1))
-        later = np.cumsum(scored[::-1], axis=0)[::-1] - 1
-        weights = np.where(scored, 0.5 ** (later / ERROR_HALF_LIFE), 0)[..., None]
-        loss = (weights * np.nan_to_num(errors) ** 2).sum(axis=0) / np.maximum(
-            weights.sum(axis=0), 1
-        )
+        vintage = np.searchsorted(self.releases.dates, date, "right") - 1
+        figures = self._figures(date)
+        ages = self._ages(self.releases.dates[vintage])
+        figures[ages < 0] = np.nan
+        ages = ages.clip(0, self.final_age)
+        growth = self.growth_to_come[vintage, ages]
+        # Older steps would have next to no weight in the record.
+        recent = np.flatnonzero(np.isfinite(figures))[-(self.final_age + 8 * HALF_LIFE) :]
+
+        loss, n_errors = self._record(date, recent, (figures + growth)[recent], ages[recent])
         shares = by_record(loss)
-        error = np.sqrt((shares * loss).sum(axis=1))
-        is_young = np.arange(self.depth + 1) < min(UNPROVEN_AGES, self.depth)
-        unproven = is_young & (scored.sum(axis=0) < FEWEST_ERRORS)
-        error[unproven] = np.inf
-        values = figures + (shares * self.by_vintage[number]).sum(axis=1)[ages]
-        # A revision is noticeable if it reaches a tenth of the usual change from step to step.
-        changes = np.abs(np.diff(fill(values[recent]))) if len(recent) > 1 else np.zeros(1)
-        noticeable = unproven | (np.sqrt(loss[:, 0]) > 0.1 * changes.mean())
-        open_steps = np.isfinite(values) & (ages <= np.flatnonzero(noticeable).max(initial=-1))
-        low, high = (self._in_own_units(values + side * error[ages]) for side in (-1, 1))
-        settled = int(np.flatnonzero(open_steps).min(initial=len(values)))
-        return Corrected(self._in_own_units(values), low, high, settled)
+        values = figures + shares[ages, 1] * growth
+        is_young = np.arange(self.final_age + 1) < min(UNPROVEN_AGES, self.final_age)
+        is_unproven = is_young & (n_errors < FEWEST_ERRORS)
+        standard_errors = np.where(is_unproven, np.inf, np.sqrt((shares * loss).sum(axis=1)))
+
+        usual_change = np.abs(np.diff(fill(values[recent]))).mean() if len(recent) > 1 else 0.0
+        is_revised = is_unproven | (np.sqrt(loss[:, 0]) > NOTICEABLE * usual_change)
+        oldest_revised = np.flatnonzero(is_revised).max(initial=-1)
+        is_open = np.isfinite(values) & (ages <= oldest_revised)
+        return Corrected(
+            values=self._in_own_units(values),
+            low=self._in_own_units(values - standard_errors[ages]),
+            high=self._in_own_units(values + standard_errors[ages]),
+            settled=int(np.flatnonzero(is_open).min(initial=len(values))),
+        )
+
+    def _record(
+        self, date: int, steps: np.ndarray, expected: np.ndarray, ages: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How far some steps' earlier figures were from the final values now `expected` of them.
+
+        `expected` and `ages` have the shape of `steps`. It returns the fading mean squared errors,
+        (ages, 2), of the figures as published and as corrected then, and their number, (ages,).
+        """
+        as_published = expected[:, None] - self.figures[steps]
+        errors = np.stack([as_published, as_published - self.corrections[steps]], axis=-1)
+        is_outgrown = ages[:, None] > np.arange(self.final_age + 1)
+        is_scored = (self.published[steps] <= date) & is_outgrown
+        n_later = np.cumsum(is_scored[::-1], axis=0)[::-1] - 1
+        weights = np.where(is_scored, 0.5 ** (n_later / HALF_LIFE), 0)[..., None]
+        total = (weights * np.nan_to_num(errors) ** 2).sum(axis=0)
+        return total / np.maximum(weights.sum(axis=0), 1), is_scored.sum(axis=0)
 
     def _ages(self, date: int) -> np.ndarray:
-        return ((date - self.ends) // self.length).astype(int)
+        return ((date - self.ends) // self.step_length).astype(int)
 
     def _figures(self, date: int) -> np.ndarray:
+        """The target as published by a date, (steps,), on the scale on which it is revised."""
         values = self.releases.whole_steps(date)
         return values if self.offset is None else np.log(np.maximum(values, 0) + self.offset)
 
     def _in_own_units(self, figures: np.ndarray) -> np.ndarray:
         return figures if self.offset is None else np.maximum(np.exp(figures) - self.offset, 0)
+
+
+def _log_offset(values: np.ndarray) -> float | None:
+    """Counts and rates are revised in proportion, so on the scale log(value + offset).
+
+    Any other target gets None.
+    """
+    values = values[np.isfinite(values)]
+    if not values.any() or values.min() < 0:
+        return None
+    are_counts = not (values % 1).any()
+    return 1.0 if are_counts else 0.01 * np.median(values[values > 0])
 
 
 def unfinished_steps(values: np.ndarray) -> int:
@@ -112,9 +157,10 @@ def unfinished_steps(values: np.ndarray) -> int:
         return 0
     logs = np.log(values + 0.05 * np.median(values[values > 0]))
     changes = np.diff(logs)
-    steep = changes < -np.quantile(np.abs(changes[:-6]), 0.75)
-    count = int(np.cumprod(steep[::-1][:6]).sum())
-    if not count or changes[-1] > changes[-count:].mean():  # the newest is the least complete
+    is_steep = changes < -np.quantile(np.abs(changes[:-MOST_UNFINISHED]), 0.75)
+    count = int(np.cumprod(is_steep[::-1][:MOST_UNFINISHED]).sum())  # the steep falls at the end
+    # The newest count is the least complete, so it should fall the most.
+    if not count or changes[-1] > changes[-count:].mean():
         return 0
     falls = logs[count:] - logs[:-count]
-    return count if falls[-1] < 1.2 * falls[:-6].min() else 0
+    return count if falls[-1] < 1.2 * falls[:-MOST_UNFINISHED].min() else 0

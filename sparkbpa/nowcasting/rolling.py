@@ -12,7 +12,9 @@ from sparkbpa.model.series import lagged
 from sparkbpa.nowcasting.history import History, Term
 
 STALE = 2  # steps for which a candidate's last value may stand in for a missing one
+PRIOR_ROWS = 1.0  # rows' worth of evidence that the season and the slow mean have no effect
 STRONGEST = 60  # of the weak terms, the most that one fit uses
+WEAK_RIDGES = (1.0, 8.0)  # a model with weak terms has a fit for each, with each half-life
 LEAST_VARIANCE = 0.1  # that a weak term's ridge assumes, so one that barely varied cannot explode
 
 
@@ -24,155 +26,214 @@ class Model:
     terms: tuple[Term, ...]
     first_lag: int  # the target is known up to this many steps back
     window: int | None = None
-    # One fit for each: a row's weight halves in this many steps.
+    # There is one fit for each of these. In it, a row's weight halves in that many steps.
     half_lives: tuple[float, ...] = (np.inf,)
     ridge: float = 0.0  # in rows' worth of evidence that a candidate's coefficient is zero
     season: int | None = None  # also use the target this many steps back, and one more
-    level_weights: bool = False  # weigh rows by the target's level, which suits a target in logs
+    level_weights: bool = False  # weigh rows by the level of a target that is in logs
     is_robust: bool = False  # add the target's season and slow mean, and weigh its outliers less
-    weak: tuple[
-        Term, ...
-    ] = ()  # standardised terms that share a ridge by their squared t statistics
-    weak_ridges: tuple[float, ...] = ()  # one fit for each, with each half-life
+    # Further, standardised terms. Each has a ridge that falls with its squared t statistic.
+    weak: tuple[Term, ...] = ()
+
+    @property
+    def fits_per_half_life(self) -> int:
+        return len(WEAK_RIDGES) if self.weak else 1
+
+    @property
+    def n_fits(self) -> int:
+        return len(self.half_lives) * self.fits_per_half_life
 
     def terms_at(self, history: History, step: int) -> tuple[Term, ...]:
         """The terms known at a step: the target's lags skip holes, and ended series drop out."""
-        hole, terms = int(history.age[self.target][step - self.first_lag]), []
+        hole = int(history.age[self.target][step - self.first_lag])
+        gap = self.first_lag + hole
+        terms = []
         for term in self.terms:
             if term.name == self.target:
                 terms.append(term._replace(lag=term.lag + hole))
-            elif live := [m for m in term.members if history.age[m[0]][step - term.lag] <= STALE]:
+                continue
+            live = [pair for pair in term.members if history.age[pair[0]][step - term.lag] <= STALE]
+            if live:
                 terms.append(term._replace(members=tuple(live)))
         if self.season:
             terms += [Term.of(self.target, self.season + back) for back in (0, 1)]
-        if (
-            self.is_robust
-            and hole
-            and _seldom_spanned(history, self.target, step, self.first_lag + hole)
-        ):
+        if self.is_robust and hole and _seldom_spanned(history, self.target, step, gap):
+            # Too few rows show what such old values are worth, so last season's replaces them.
             terms = [term for term in terms if term.name != self.target]
-            period = round(history.setting.period or 0)
-            terms += [Term.of(self.target, period)] * (period >= self.first_lag)
+            period = round(history.settings.period or 0)
+            if period >= self.first_lag:
+                terms.append(Term.of(self.target, period))
         elif self.is_robust:
-            terms += history.own_terms(self.target, self.first_lag + hole)
+            terms += history.own_terms(self.target, gap)
+        # A term that reaches back over half of the steps would leave too few rows.
         return tuple(term for term in dict.fromkeys(terms) if term.lag + term.span < step / 2)
 
     def usual_terms(self, history: History) -> tuple[Term, ...]:
         """The terms when nothing is missing."""
-        return (*self.terms, *history.own_terms(self.target, self.first_lag) * self.is_robust)
+        if not self.is_robust:
+            return self.terms
+        return (*self.terms, *history.own_terms(self.target, self.first_lag))
 
 
 def _seldom_spanned(history: History, target: str, step: int, gap: int) -> bool:
     """Whether few earlier values lie `gap` steps apart, as after a break in a seasonal record."""
-    known = history.age[target][: step - gap + 1] == 0
-    return bool(4 * (known[gap:] & known[:-gap]).sum() < known.sum()) if len(known) > gap else True
+    is_known = history.age[target][: step - gap + 1] == 0
+    if len(is_known) <= gap:
+        return True
+    n_pairs = (is_known[gap:] & is_known[:-gap]).sum()
+    return bool(4 * n_pairs < is_known.sum())
 
 
 class Fits(NamedTuple):
-    """A regression's estimates of one step. Each array has a row for each of its fits."""
+    """A regression's estimates of one step, by each of its fits."""
 
-    estimates: np.ndarray
-    spreads: np.ndarray  # of the residuals
+    estimates: np.ndarray  # (fits,)
+    spreads: np.ndarray  # (fits,): the standard deviations of the residuals
     effects: np.ndarray  # (fits, terms): each coefficient times its term's distance from the mean
 
 
+class Solution(NamedTuple):
+    """A regression's fits to the rows so far."""
+
+    means: np.ndarray  # (fits, terms + 1): of the terms, and then of the target
+    coef: np.ndarray  # (fits, terms)
+    spreads: np.ndarray  # (fits,)
+
+
 class RollingRegression:
-    """One set of regressors, whose cross-products grow as the steps advance."""
+    """One set of regressors, whose cross-products grow as the steps advance.
+
+    `table` is (steps, terms + 2): a column of ones, the terms, and the target. It is measured from
+    its first complete row, `origin`, which keeps the cross-products accurate.
+    """
 
     def __init__(self, history: History, model: Model, terms: Sequence[Term]) -> None:
-        self.model, self.history, self.terms = model, history, (*terms, *model.weak)
+        self.model = model
+        self.history = history
+        self.terms = (*terms, *model.weak)
+        self.target_terms = [k for k, term in enumerate(self.terms) if term.name == model.target]
+
         y = history.observed[model.target]
-        weak = (np.nan_to_num(history.column(term)) for term in model.weak)
-        table = np.array([np.zeros(len(y)), *map(history.column, terms), *weak, y]).T
-        self.own = [k for k, term in enumerate(self.terms) if term.name == model.target]
-        self.ridge = np.array([model.ridge * (term.name != model.target) for term in self.terms])
-        self.known = np.isfinite(table).all(axis=1)
-        for term in (terms[k] for k in self.own if terms[k].view == "value"):
-            self.known &= np.isfinite(lagged(y, term.lag))  # a carried-forward value would flatter
-        self.origin = np.nan_to_num(table[self.known.argmax()])
+        columns = [history.column(term) for term in terms]
+        columns += [np.nan_to_num(history.column(term)) for term in model.weak]
+        table = np.array([np.zeros(len(y)), *columns, y]).T
+        self.is_complete = np.isfinite(table).all(axis=1)
+        for term in terms:
+            if term.name == model.target and term.view == "value":
+                # A value that was carried forward would flatter its lag.
+                self.is_complete &= np.isfinite(lagged(y, term.lag))
+        self.origin = np.nan_to_num(table[self.is_complete.argmax()])
         self.table = np.nan_to_num(table - self.origin)
         self.table[:, 0] = 1
-        level = lagged(history.filled[model.target], model.first_lag)
-        level = np.nan_to_num(level - level[self.known.argmax()])
-        self.weights = np.exp(level.clip(-5, 5) * model.level_weights)
-        # One row's worth of evidence keeps a season that has only begun from a wild coefficient.
-        changes = np.diff(history.filled[model.target][: history.setting.calibration])
-        derived = [k in self.own and term.view != "value" for k, term in enumerate(self.terms)]
-        self.prior = np.array(derived) * (changes @ changes / max(1, len(changes)))
-        if model.is_robust:
-            self.weights *= history.huber_weights(model.target)
+
+        self.weights = self._row_weights()
+        self.ridge = np.array([model.ridge * (term.name != model.target) for term in self.terms])
+        self.prior = self._prior()
         self.decay = 0.5 ** (1 / np.array(model.half_lives))
         self.sums = np.zeros((len(self.decay), table.shape[1], table.shape[1]))
-        self.rows = np.zeros((len(self.decay), 1))  # their number, each faded but not weighted
-        self.seen, self.fitted = 0, self._fit()
+        self.n_rows = np.zeros((len(self.decay), 1))  # each row is faded, but not weighted
+        self.stop = 0  # the sums hold the rows before this one
+        self.solution = self._solve()
 
     def estimate(self, step: int, stop: int, history: History) -> Fits:
-        """From the rows before `stop`. `history` may have better values of the target's lags."""
-        if stop != self.seen:
+        """Estimate a step from the rows before `stop`.
+
+        `history` may have better values of the target's lags than the one that is fitted.
+        """
+        if stop != self.stop:
             self._advance(stop)
-            self.fitted = self._fit()
-        mean, coef, spreads = self.fitted
+            self.solution = self._solve()
+        means, coef, spreads = self.solution
         row = self.table[step, 1:-1].copy()
-        for k in self.own if history is not self.history else ():
-            row[k] = history.column(self.terms[k])[step] - self.origin[1 + k]
-        effects = coef * (row - mean[:, :-1])
-        return Fits(self.origin[-1] + mean[:, -1] + effects.sum(axis=1), spreads, effects)
+        if history is not self.history:
+            for k in self.target_terms:
+                row[k] = history.column(self.terms[k])[step] - self.origin[1 + k]
+        effects = coef * (row - means[:, :-1])
+        return Fits(self.origin[-1] + means[:, -1] + effects.sum(axis=1), spreads, effects)
+
+    def _row_weights(self) -> np.ndarray:
+        """(steps,), before any fading."""
+        model = self.model
+        weights = np.ones(len(self.table))
+        if model.level_weights:
+            level = lagged(self.history.filled[model.target], model.first_lag)
+            level = np.nan_to_num(level - level[self.is_complete.argmax()])
+            weights = np.exp(level.clip(-5, 5))
+        if model.is_robust:
+            weights *= self.history.huber_weights(model.target)
+        return weights
+
+    def _prior(self) -> np.ndarray:
+        """A ridge, (terms,), that keeps a season that has only begun from a wild coefficient."""
+        target = self.model.target
+        changes = np.diff(self.history.filled[target][: self.history.settings.calibration])
+        mean_square = changes @ changes / max(1, len(changes))
+        is_derived = [term.name == target and term.view != "value" for term in self.terms]
+        return np.where(is_derived, PRIOR_ROWS * mean_square, 0.0)
 
     def _advance(self, stop: int) -> None:
-        if self.model.window or stop < self.seen:
-            self.sums[:], self.rows[:] = 0, 0
-            self.seen = max(0, stop - (self.model.window or stop))
-        rows = self.seen + np.flatnonzero(self.known[self.seen : stop])
-        faded, fading = self.decay[:, None] ** (stop - 1 - rows), self.decay ** (stop - self.seen)
+        """Bring the sums up to the rows before `stop`."""
+        window = self.model.window
+        if window or stop < self.stop:
+            self.sums[:] = 0
+            self.n_rows[:] = 0
+            self.stop = max(0, stop - window) if window else 0
+        rows = self.stop + np.flatnonzero(self.is_complete[self.stop : stop])
+        new_fading = self.decay[:, None] ** (stop - 1 - rows)
+        old_fading = self.decay ** (stop - self.stop)
         new = self.table[rows]
-        self.sums *= fading[:, None, None]
-        self.sums += (new.T * (self.weights[rows] * faded)[:, None, :]) @ new
-        self.rows = self.rows * fading[:, None] + faded.sum(axis=1, keepdims=True)
-        self.seen = stop
+        self.sums *= old_fading[:, None, None]
+        self.sums += (new.T * (self.weights[rows] * new_fading)[:, None, :]) @ new
+        self.n_rows = self.n_rows * old_fading[:, None] + new_fading.sum(axis=1, keepdims=True)
+        self.stop = stop
 
-    def _fit(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each fit: the means of the terms and target, the coefficients and residual spread."""
-        total, repeats = self.sums[:, :1, 0], len(self.model.weak_ridges) or 1
-        if not total.all():
-            unknown = np.full((repeats * len(total), len(self.terms) + 1), np.nan)
-            return unknown, unknown[:, 1:], unknown[:, 0]
-        mean = self.sums[:, 0, 1:] / total
-        cov = self.sums[:, 1:, 1:] / total[:, None] - mean[:, :, None] * mean[:, None, :]
-        variance = np.einsum("fii->fi", cov)[:, :-1]  # a view, so adding to it adds a ridge
-        flat, links = variance <= 1e-12 * mean[:, :-1] ** 2, cov[:, :-1, -1]
-        count = self.rows if self.model.is_robust else total
-        ridge = variance * (1e-10 + self.ridge / count) + self.prior / count
-        variance += np.where(flat, 1 + mean[:, :-1] ** 2, ridge)
+    def _solve(self) -> Solution:
+        total_weight = self.sums[:, :1, 0]
+        if not total_weight.all():
+            unknown = np.full((self.model.n_fits, len(self.terms) + 1), np.nan)
+            return Solution(unknown, unknown[:, 1:], unknown[:, 0])
+        means = self.sums[:, 0, 1:] / total_weight
+        cov = self.sums[:, 1:, 1:] / total_weight[:, None] - means[:, :, None] * means[:, None, :]
+        with_target = cov[:, :-1, -1]
+        # This is a view of the diagonals, so adding to it adds a ridge to `cov`.
+        variances = np.einsum("fii->fi", cov)[:, :-1]
+        is_constant = variances <= 1e-12 * means[:, :-1] ** 2
+        n_rows = self.n_rows if self.model.is_robust else total_weight
+        ridge = variances * (1e-10 + self.ridge / n_rows) + self.prior / n_rows
+        variances += np.where(is_constant, 1 + means[:, :-1] ** 2, ridge)
         if self.model.weak:
-            coef = np.vstack(
-                [self._with_weak_terms(*one) for one in zip(cov, count[:, 0], strict=True)]
-            )
+            pairs = zip(cov, n_rows[:, 0], strict=True)
+            coef = np.vstack([_with_weak_terms(*pair, len(self.model.weak)) for pair in pairs])
         else:
-            coef = np.linalg.solve(cov[:, :-1, :-1], links[..., None])[..., 0]
-        mean, flat, links = (part.repeat(repeats, axis=0) for part in (mean, flat, links))
-        coef = np.where(flat, 0, coef)
-        unexplained = cov[:, -1, -1].repeat(repeats) - (coef * links).sum(axis=1)
-        return mean, coef, np.maximum(unexplained, 0) ** 0.5
+            coef = np.linalg.solve(cov[:, :-1, :-1], with_target[..., None])[..., 0]
+        # `coef` has a row for each fit, and the other arrays have one for each half-life.
+        of_fit = np.arange(len(cov)).repeat(self.model.fits_per_half_life)
+        coef = np.where(is_constant[of_fit], 0, coef)
+        unexplained = cov[of_fit, -1, -1] - (coef * with_target[of_fit]).sum(axis=1)
+        return Solution(means[of_fit], coef, np.maximum(unexplained, 0) ** 0.5)
 
-    def _with_weak_terms(self, cov: np.ndarray, count: float) -> np.ndarray:
-        """Coefficients under each ridge, from the (terms + 1)^2 covariances of terms and target.
 
-        Given the other terms, weak term j has the variance v_j and the share s_j of all squared t
-        statistics. Its penalty is ridge * v_j / (count * s_j).
-        """
-        k = len(self.terms) - len(self.model.weak)
-        given = np.linalg.solve(cov[:k, :k], cov[:k, k:])
-        left = np.maximum(np.diag(cov)[k:] - np.einsum("ij,ij->j", cov[:k, k:], given), 1e-300)
-        links = cov[k:-1, -1] - cov[k:-1, :k] @ given[:, -1]
-        explained = np.minimum(links**2 / left[:-1] / left[-1], 0.999)
-        evidence = explained / (1 - explained) + 1e-12
-        best = np.argsort(-evidence, kind="stable")[:STRONGEST]
-        partial = cov[np.ix_(k + best, k + best)] - cov[k + best, :k] @ given[:, best]
-        unit = np.diag(
-            np.maximum(left[best], LEAST_VARIANCE) * evidence[best].sum() / evidence[best] / count
-        )
-        coef = np.zeros((len(self.model.weak_ridges), len(self.terms)))
-        for own, ridge in zip(coef, self.model.weak_ridges, strict=True):
-            own[k + best] = np.linalg.solve(partial + ridge * unit, links[best])
-            own[:k] = given[:, -1] - given[:, best] @ own[k + best]
-        return coef
+def _with_weak_terms(cov: np.ndarray, n_rows: float, n_weak: int) -> np.ndarray:
+    """The coefficients, (ridges, terms), of a regression whose last `n_weak` terms are weak.
+
+    `cov` is (terms + 1, terms + 1), with the target last. Given the k ordinary terms, weak term j
+    has the variance v_j and the share s_j of the STRONGEST squared t statistics. Its penalty is
+    ridge * v_j / (n_rows * s_j), for each of WEAK_RIDGES.
+    """
+    k = len(cov) - 1 - n_weak
+    # Regress the weak terms and the target on the ordinary terms, and go on with the residuals.
+    slopes = np.linalg.solve(cov[:k, :k], cov[:k, k:])
+    variances = np.maximum(np.diag(cov)[k:] - np.einsum("ij,ij->j", cov[:k, k:], slopes), 1e-300)
+    with_target = cov[k:-1, -1] - cov[k:-1, :k] @ slopes[:, -1]
+    r_squared = np.minimum(with_target**2 / variances[:-1] / variances[-1], 0.999)
+    evidence = r_squared / (1 - r_squared) + 1e-12  # is proportional to t squared
+
+    best = np.argsort(-evidence, kind="stable")[:STRONGEST]
+    shares = evidence[best] / evidence[best].sum()
+    penalties = np.maximum(variances[best], LEAST_VARIANCE) / (n_rows * shares)
+    partial_cov = cov[np.ix_(k + best, k + best)] - cov[k + best, :k] @ slopes[:, best]
+    coef = np.zeros((len(WEAK_RIDGES), k + n_weak))
+    for row, ridge in zip(coef, WEAK_RIDGES, strict=True):
+        row[k + best] = np.linalg.solve(partial_cov + np.diag(ridge * penalties), with_target[best])
+        row[:k] = slopes[:, -1] - slopes[:, best] @ row[k + best]
+    return coef

@@ -14,16 +14,16 @@ from sparkbpa.nowcasting.history import History
 class Moment:
     """What is known on one date."""
 
-    published: History  # as it was published
-    history: History  # with the target's early figures corrected for their usual revisions
+    published: History  # the series as they were published
+    history: History  # the same, with the target's early figures corrected for usual revisions
     trusted: int  # the target's values before this step are good enough to learn from
-    doubt: np.ndarray | None = None  # the variance of the error in each of them, with vintages
+    figure_variance: np.ndarray | None = None  # (steps,): of the target's errors, with vintages
     date: int | None = None  # with vintages
 
     @classmethod
     def of(cls, history: History, date: int | None = None) -> Moment:
-        """A moment at which every value is taken at its face."""
-        return cls(history, history, len(next(iter(history.observed.values()))), None, date)
+        """A moment at which every value is taken to be final."""
+        return cls(history, history, history.n_steps, date=date)
 
 
 @dataclass(frozen=True)
@@ -38,12 +38,17 @@ class Schedule:
     is_final: np.ndarray  # whether the target is published and no longer revised
 
     def part(self, first: int, stop: int) -> Schedule:
-        own = slice(first, stop)
-        known = np.maximum(self.known[own] - first, 0)
-        fields = self.steps[own], self.moments[own], self.outcomes[own], known
-        return Schedule(*fields, self.reported[own], self.is_final[own])
+        """The estimates from number `first` up to `stop`."""
+        return Schedule(
+            steps=self.steps[first:stop],
+            moments=self.moments[first:stop],
+            outcomes=self.outcomes[first:stop],
+            known=np.maximum(self.known[first:stop] - first, 0),
+            reported=self.reported[first:stop],
+            is_final=self.is_final[first:stop],
+        )
 
     def as_published(self) -> Schedule:
-        """For a method that knows nothing of revisions."""
-        plain = {moment: Moment.of(moment.published, moment.date) for moment in {*self.moments}}
+        """The schedule for a method that knows nothing of revisions."""
+        plain = {moment: Moment.of(moment.published, moment.date) for moment in set(self.moments)}
         return replace(self, moments=[plain[moment] for moment in self.moments])

@@ -11,7 +11,7 @@ from sparkbpa.model.panel import Panel, collect
 from sparkbpa.model.records import Run
 from sparkbpa.model.settings import Settings
 from sparkbpa.model.stages import stage
-from sparkbpa.nowcasting.history import History, Setting
+from sparkbpa.nowcasting.history import History, HistorySettings
 from sparkbpa.prepare.regression import MIN_ROWS, known_series
 from sparkbpa.scan.candidates import Candidates, Question
 from sparkbpa.scan.correlations import ScanRequest
@@ -20,7 +20,7 @@ from sparkbpa.stability.plan import Plan
 FOR_BASELINES = 200
 FOR_WEAK_TERMS = 150
 
-Lists = dict[str, list[str]]  # for each target
+Shortlists = dict[str, list[str]]  # the names of some candidates, for each target
 
 
 @dataclass(frozen=True)
@@ -45,43 +45,50 @@ def for_baselines(data: Dataset, plan: Plan, selection: Run) -> Search:
     return Search(data, questions, copies)
 
 
-def for_weak_terms(data: Dataset, selection: Run, settings: Settings, setting: Setting) -> Search:
-    """All of a few series, or else those whose changes go best with the target's surprises.
+def for_weak_terms(
+    data: Dataset, selection: Run, settings: Settings, history_settings: HistorySettings
+) -> Search:
+    """The series whose changes go best with what the target's past fails to predict.
 
-    Only steps before the warm-up count, so that its errors show what such a choice is worth.
+    A small panel is taken whole. Only steps before the warm-up count, so that the warm-up's
+    errors are out of sample.
     """
     copies = _copies(selection)
     transform = str(settings.transform)
-    usable = data.observed(setting.calibration)
+    usable = data.observed(history_settings.calibration)
     questions = {}
     if len(usable) >= 2 * MIN_ROWS + max(settings.lags):
         series = known_series(data, transform, int(usable[-1]) + 1)
-        history = History(series, replace(setting, witnesses=()))
-        cleaning = replace(data.cleaning(transform, setting.calibration), excluded=copies)
+        history = History(series, replace(history_settings, witnesses=()))
+        cleaning = replace(data.cleaning(transform, history_settings.calibration), excluded=copies)
         for target in map(str, data.targets):
-            # The filter takes differences, of the candidates and so of this running sum.
+            # The filter takes differences of both sides, which undoes this running sum.
             y = np.cumsum(history.view(target, "surprise"))
             design = Design(target, y, np.empty((0, len(y))), settings.lags, filter=(1.0,))
             questions[target] = Question(cleaning, ScanRequest.marginal(design, FOR_WEAK_TERMS))
     return Search(data, questions, copies, selection.record.n_series <= FOR_WEAK_TERMS)
 
 
-def find(panel: Panel, searches: Sequence[Search]) -> list[Lists]:
+def find(panel: Panel, searches: Sequence[Search]) -> list[Shortlists]:
     """Carry out some searches among the same candidates."""
     all_ids = _all_ids(panel) if any(search.may_take_all for search in searches) else set()
-    found: list[Lists] = []
+    shortlists: list[Shortlists] = []
     questions: dict[tuple[int, str], Question] = {}
     for number, search in enumerate(searches):
         names = sorted(all_ids - search.copies)
         takes_all = search.may_take_all and len(names) <= FOR_WEAK_TERMS
-        found.append({str(target): names if takes_all else [] for target in search.data.targets})
+        shortlists.append(
+            {str(target): names if takes_all else [] for target in search.data.targets}
+        )
         if not takes_all:
-            questions |= {(number, name): each for name, each in search.questions.items()}
+            questions |= {
+                (number, target): question for target, question in search.questions.items()
+            }
     candidates = Candidates(panel, searches[0].data.n_panel_steps)
     answers = candidates.scan("shortlisting series for the nowcast", list(questions.values()))
     for (number, target), top in zip(questions, answers, strict=True):
-        found[number][target] = top.ids()
-    return found
+        shortlists[number][target] = top.ids()
+    return shortlists
 
 
 def _all_ids(panel: Panel) -> set[str]:

@@ -11,15 +11,16 @@ from sparkbpa.model.settings import FOR_NOWCAST
 from sparkbpa.stability.threshold import with_threshold
 
 
-def inherited(method: SelectOptions, stored: RunRecord) -> SelectOptions:
-    """The method with the transform and lags under which a stored stable set was selected."""
-    transform = stored.method.transform or method.transform  # separate targets may differ in it
-    if method.transform not in (None, "auto", transform):
+def inherited(options: SelectOptions, stored: RunRecord) -> SelectOptions:
+    """The options with the transform and lags under which a stored stable set was selected."""
+    # A run has no one transform if its separate targets differ in it.
+    transform = stored.method.transform or options.transform
+    if options.transform not in (None, "auto", transform):
         raise InputError(
             f"The stored selection used --transform {transform}. Drop --transform, or select again."
         )
     return replace(
-        method, transform=transform, lags=stored.method.lags, separate=stored.method.separate
+        options, transform=transform, lags=stored.method.lags, separate=stored.method.separate
     )
 
 
@@ -40,8 +41,9 @@ def with_later_lags(stored: Run, steps: int) -> Run:
 
 def steps_seen(stored: RunRecord, data: Dataset) -> int:
     """How many of the data's steps the selection saw. It must not have seen later ones."""
-    until, last = stored.selected_until, int(data.observed()[-1])
-    if [*stored.targets] != [*map(str, data.targets)] or stored.step != data.step:
+    until = stored.selected_until
+    last = int(data.observed()[-1])
+    if list(stored.targets) != list(map(str, data.targets)) or stored.step != data.step:
         raise InputError(
             f"The stored selection is for {', '.join(stored.targets)} at a step of "
             f"{stored.step}. Give the same --target-col and step, or select again."

@@ -1,4 +1,4 @@
-"""What was known when: the dates on which a backtest makes its estimates, and the data of each."""
+"""What was known when: the steps that a backtest estimates, and the series known for each."""
 
 from __future__ import annotations
 
@@ -8,59 +8,23 @@ from functools import cached_property
 
 import numpy as np
 
-from sparkbpa.model.dataset import Dataset
 from sparkbpa.model.grid import DAY
-from sparkbpa.model.nowcast_options import NowcastOptions
-from sparkbpa.model.releases import ALWAYS, NOW, Releases
+from sparkbpa.model.releases import NOW, Releases
 from sparkbpa.model.series import transformed
-from sparkbpa.nowcasting.history import FORM, History, Setting
-from sparkbpa.nowcasting.revisions import UNPROVEN_AGES, Revisions
+from sparkbpa.nowcasting.calendar import Calendar
+from sparkbpa.nowcasting.history import History, HistorySettings, form_key
+from sparkbpa.nowcasting.revisions import UNPROVEN_AGES
 from sparkbpa.nowcasting.rolling import STALE
 from sparkbpa.nowcasting.schedule import Moment, Schedule
 
 WARM_UP = 100  # training steps that are estimated too, to give the first intervals their errors
-MOST_REVISED = 26  # steps, and at most two years, after which a value counts as final
 FEWEST_REPLAYED = 10  # steps with vintages that make a backtest by themselves
 FORMS = ("last", "smooth")  # further ways to combine a finer series' values
+# Models do not learn from a figure whose error variance exceeds this share of the mean squared
+# change from step to step.
+MOST_TRUSTED_VARIANCE = 0.1
 
-Shifts = Mapping[str, int]  # by series, the own steps that it lacks at the end of a step
-
-
-class Calendar:
-    """The targets' vintages, and from them the date on which each step is estimated."""
-
-    def __init__(self, data: Dataset, options: NowcastOptions) -> None:
-        self.data, self.options, step = data, options, data.grid.step
-        self.ends = step.last_moments(data.grid.times().wall)
-        self.series = data.releases([*map(str, data.targets), *map(str, data.controls)])
-        depth = int(np.clip(2 * (step.per_year or 0), 2, MOST_REVISED))
-        self.revisions = {
-            str(name): Revisions(self.series[name], self.ends, step.length, depth)
-            for name in data.targets
-            if len(self.series[name].dates)
-        }
-        self.first_vintage = data.origin.first_vintage() if data.origin else ALWAYS
-
-    def date(self, step: int, target: str) -> int:
-        """A day after the newest candidates' step ends, or once the target's last lag is out.
-
-        That wait is at most one more step.
-        """
-        own, length = self.series[target], int(self.data.grid.step.length)
-        end = int(self.ends[np.clip(step - self.options.ahead, 0, len(self.ends) - 1)])
-        lag = np.clip(step - self.options.first_lag, 0, len(self.ends) - 1)
-        due = own.published[(own.positions == own.edges[lag + 1] - 1) & np.isfinite(own.values)]
-        release = int(due[0]) if len(due) and len(own.dates) else NOW if len(own.dates) else end
-        return max(end + min(DAY, length), min(release, end + length))
-
-    def known_for(self, step: int) -> Dataset:
-        """The data as they were known when a step was to be estimated."""
-        targets = self.data.targets.copy()
-        date = max(min(self.date(step, str(name)) for name in targets), self.first_vintage)
-        for name, revisions in self.revisions.items():
-            values, _, high, _ = revisions.on(date)
-            targets[name] = np.where(np.isfinite(high), values, np.nan)
-        return self.data.known_on(date, targets)
+Shifts = Mapping[str, int]  # for each series, how many values it lacks at the end of a step
 
 
 class Timeline:
@@ -71,163 +35,209 @@ class Timeline:
         calendar: Calendar,
         candidates: Mapping[str, Releases],
         transform: str,
-        setting: Setting,
-        lag: int,
+        history_settings: HistorySettings,
+        candidate_lag: int,
     ) -> None:
-        """`lag` is the candidates' smallest."""
-        self.calendar, self.candidates, self.lag = calendar, candidates, lag
-        self.transform, self.setting, self.options = transform, setting, calendar.options
-        self.revised = {name: own for name, own in candidates.items() if len(own.dates)}
-        dates = [own.dates for own in (*calendar.series.values(), *self.revised.values())]
-        own_first = (own.releases.dates[0] for own in calendar.revisions.values())
-        self.first_vintage = max([calendar.first_vintage, *own_first])
-        self.last_vintage = max((int(own[-1]) for own in dates if len(own)), default=None)
+        """`candidate_lag` is the smallest lag at which the candidates are used."""
+        self.calendar = calendar
+        self.options = calendar.options
+        self.candidates = candidates
+        self.transform = transform
+        self.history_settings = history_settings
+        self.candidate_lag = candidate_lag
+        self.revised = {name: each for name, each in candidates.items() if each.has_vintages}
+        first_dates = [revisions.releases.dates[0] for revisions in calendar.revisions.values()]
+        self.first_vintage = max([calendar.first_vintage, *first_dates])
+        every_series = [*calendar.series.values(), *self.revised.values()]
+        last_dates = [int(series.dates[-1]) for series in every_series if series.has_vintages]
+        self.last_vintage = max(last_dates, default=None)
 
     @cached_property
     def latest(self) -> History:
         """Every series as it is known now."""
-        series = {n: self._scaled(own.whole_steps(NOW)) for n, own in self.calendar.series.items()}
-        for name, own in self.candidates.items():
-            series |= self._forms(name, own, own.known_on(NOW), 0)
-        return History(series, self.setting)
+        series = {
+            name: self._transformed(releases.whole_steps(NOW))
+            for name, releases in self.calendar.series.items()
+        }
+        for name, releases in self.candidates.items():
+            series |= self._forms(name, releases.known_on(NOW), shift=0)
+        return History(series, self.history_settings)
+
+    def known_for(self, step: int, target: str) -> History:
+        """The series as they were published when a step was to be estimated."""
+        date = max(self.calendar.date(step, target), self.first_vintage)
+        return self._published_by(date, self.latest)
 
     def schedules(self, target: str, first: int, stop: int) -> Iterator[Schedule]:
         """The backtest from step `first` with the open steps before `stop`, then any ragged step.
 
-        A step is ragged if some candidates do not yet cover it. It gets a backtest of its own, in
-        which they lack as much.
+        A step is open if its target is unpublished or still being revised. It is ragged if some
+        candidates do not yet cover it. A ragged step gets a backtest of its own, in which those
+        candidates lack as many values at every step.
         """
-        known = np.flatnonzero(np.isfinite(self.latest.observed[target]))
-        past = np.r_[warm_up_steps(known, first), known[known >= first]]
-        past = past[past >= known[0] + self.options.first_lag]
-        settled = known[-1] + 1
-        if revisions := self.calendar.revisions.get(target):
-            settled = min(settled, revisions.on(NOW).settled)
-        pending = np.arange(max(settled, known[0] + self.options.first_lag), stop)
-        pending = pending[(pending > known[-1]) | np.isin(pending, known)]
-        ragged = {int(step): self._shifts(int(step)) for step in pending[-1 - STALE :]}
-        ragged = {step: own for step, own in ragged.items() if own or self._is_unfinished(step)}
-        whole = self._schedule(target, past, pending[~np.isin(pending, [*ragged])], {}, 0)
-        reported = (whole.steps >= first) & (whole.steps < settled)
-        replayed = np.array([moment.date is not None for moment in whole.moments], bool)
-        if (reported & replayed & whole.is_final).sum() >= FEWEST_REPLAYED:
-            reported &= replayed
-        yield replace(whole, reported=reported | ~whole.is_final)
+        observed = np.flatnonzero(np.isfinite(self.latest.observed[target]))
+        earliest = observed[0] + self.options.first_lag
+        past = np.r_[warm_up_steps(observed, first), observed[observed >= first]]
+        past = past[past >= earliest]
+        first_open = observed[-1] + 1
+        if target in self.calendar.revisions:
+            first_open = min(first_open, self.calendar.revisions[target].on(NOW).settled)
+        open_steps = np.arange(max(first_open, earliest), stop)
+        open_steps = open_steps[(open_steps > observed[-1]) | np.isin(open_steps, observed)]
+
+        ragged = self._ragged(open_steps)
+        covered = open_steps[~np.isin(open_steps, list(ragged))]
+        backtest = self._schedule(target, past, covered, shifts={}, time_early=0)
+        yield _reporting(backtest, first, first_open)
         for step, shifts in ragged.items():
-            early = int(self.calendar.ends[step - self.lag]) - (self.last_vintage or 0)
-            early *= self._is_unfinished(step)
-            yield self._schedule(
-                target, past[past < step][-WARM_UP:], np.array([step]), shifts, early
-            )
+            warm_up = past[past < step][-WARM_UP:]
+            yield self._schedule(target, warm_up, np.array([step]), shifts, self._time_early(step))
 
-    def known_for(self, step: int, target: str) -> History:
-        """The series as they were published when a step was to be estimated."""
-        return self._on(
-            self.latest, max(self.calendar.date(step, target), self.first_vintage), None
-        )
+    def _ragged(self, open_steps: np.ndarray) -> dict[int, Shifts]:
+        ragged = {}
+        for step in open_steps[-1 - STALE :].tolist():
+            shifts = self._shifts(step)
+            if shifts or self._time_early(step):
+                ragged[step] = shifts
+        return ragged
 
-    def _is_unfinished(self, step: int) -> bool:
-        """Whether the vintages stop within the candidates' newest step for an estimate."""
-        return (
-            bool(self.revised)
-            and self.calendar.ends[step - self.lag] > (self.last_vintage or 0) + DAY
-        )
+    def _time_early(self, step: int) -> int:
+        """How long before the end of the candidates' newest step their vintages stop, or 0."""
+        if not self.revised:
+            return 0
+        time_early = self._end_of_candidates(step) - (self.last_vintage or 0)
+        return time_early if time_early > DAY else 0
+
+    def _end_of_candidates(self, step: int) -> int:
+        return int(self.calendar.ends[step - self.candidate_lag])
 
     def _shifts(self, step: int) -> Shifts:
-        """For the candidates without vintages."""
-        finals = {name: own for name, own in self.candidates.items() if name not in self.revised}
-        if self.options.model == "plain":
-            finals = {name: own for name, own in finals.items() if own.is_finer}
-        shifts = {name: self._shift(own, own.known_on(NOW), step) for name, own in finals.items()}
-        return {name: shift for name, shift in shifts.items() if shift}
+        """The shifts of the candidates that have no vintages."""
+        shifts = {}
+        for name, releases in self.candidates.items():
+            if releases.has_vintages:
+                continue
+            if self.options.model == "plain" and not releases.is_finer:
+                continue
+            shift = self._shift(releases, releases.known_on(NOW), step)
+            if shift:
+                shifts[name] = shift
+        return shifts
 
-    def _shift(self, series: Releases, known: np.ndarray, step: int) -> int:
-        """A series that lacks more than a few steps has ended, and the models go without it."""
-        lacking = series.lacking(known, max(0, step - self.lag))
-        return lacking if lacking <= STALE * np.diff(series.edges).max() else 0
+    def _shift(self, releases: Releases, known: np.ndarray, step: int) -> int:
+        """A series that lacks more than a few steps has ended, so it is not moved."""
+        lacking = releases.lacking(known, max(0, step - self.candidate_lag))
+        return lacking if lacking <= STALE * np.diff(releases.edges).max() else 0
 
     def _schedule(
-        self, target: str, past: np.ndarray, pending: np.ndarray, shifts: Shifts, early: int
+        self, target: str, past: np.ndarray, open_steps: np.ndarray, shifts: Shifts, time_early: int
     ) -> Schedule:
-        """Past steps are estimated as of their own dates, or `early` before their ends."""
+        """A schedule of some past steps and then some open ones, which alone are reported."""
         shifted: dict[str, np.ndarray] = {}
         for name, shift in shifts.items():
-            own = self.candidates[name]
-            shifted |= self._forms(name, own, own.known_on(NOW), shift)
+            shifted |= self._forms(name, self.candidates[name].known_on(NOW), shift)
         base = self.latest.with_series(shifted)
         if self.last_vintage is None:
-            moments = [Moment.of(base)] * (len(past) + len(pending))
+            moments = [Moment.of(base)] * (len(past) + len(open_steps))
         else:
-            dates = [
-                int(self.calendar.ends[s - self.lag]) - early
-                if early
-                else self.calendar.date(s, target)
-                for s in past
-            ]
+            past, moments = self._past_moments(base, target, past, time_early)
+            if len(open_steps):
+                now = self._moment(base, target, self.last_vintage, open_steps[-1])
+                moments += [now] * len(open_steps)
+        steps = np.r_[past, open_steps]
+        outcomes, known = self._outcomes(target, steps, moments, len(past))
+        is_past = np.arange(len(steps)) < len(past)
+        return Schedule(steps, moments, outcomes, known, reported=~is_past, is_final=is_past)
+
+    def _past_moments(
+        self, base: History, target: str, past: np.ndarray, time_early: int
+    ) -> tuple[np.ndarray, list[Moment]]:
+        """The past steps that can be replayed from vintages, and what was known for each."""
+        if time_early:
+            dates = [self._end_of_candidates(step) - time_early for step in past]
+        else:
+            dates = [self.calendar.date(step, target) for step in past]
+        is_before_vintages = np.array(dates, int) < self.first_vintage
+        is_kept = np.ones(len(past), bool)
+        if self.calendar.revisions:
             # The newest figures of the first vintage are of unknown worth, so none is an outcome.
-            before = np.array(dates, int) < self.first_vintage
-            unproven = before & (
-                np.cumsum(before[::-1])[::-1] <= UNPROVEN_AGES * bool(self.calendar.revisions)
-            )
-            oldest = Moment.of(self._on(base, self.first_vintage, None))
-            moments = [
-                oldest if is_before else self._moment(base, target, date, step)
-                for step, date, is_before, skip in zip(past, dates, before, unproven, strict=True)
-                if not skip
-            ]
-            past = past[~unproven]
-            now = {s: self._moment(base, target, self.last_vintage, s) for s in pending[-1:]}
-            moments += [*now.values()] * len(pending)
-        steps, outcomes, known = np.r_[past, pending], np.full(len(moments), np.nan), []
+            is_kept[np.flatnonzero(is_before_vintages)[-UNPROVEN_AGES:]] = False
+        oldest = Moment.of(self._published_by(self.first_vintage, base))
+        moments = [
+            oldest if is_before_vintages[k] else self._moment(base, target, dates[k], past[k])
+            for k in np.flatnonzero(is_kept)
+        ]
+        return past[is_kept], moments
+
+    def _outcomes(
+        self, target: str, steps: np.ndarray, moments: list[Moment], n_past: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A schedule's `outcomes` and `known`. A step is scored once its value can be trusted."""
+        outcomes = np.full(len(steps), np.nan)
+        known = np.zeros(len(steps), int)
+        newest_steps = np.maximum.accumulate(steps)
         count = 0
-        for at, (step, moment) in enumerate(
-            zip(np.maximum.accumulate(steps), moments, strict=True)
-        ):
-            limit = min(step - self.options.first_lag + 1, moment.trusted)
-            while count < min(at, len(past)) and steps[count] < limit:
+        for number, moment in enumerate(moments):
+            stop = min(newest_steps[number] - self.options.first_lag + 1, moment.trusted)
+            while count < min(number, n_past) and steps[count] < stop:
                 outcomes[count] = moment.history.observed[target][steps[count]]
                 count += 1
-            known.append(count)
-        is_past = np.arange(len(steps)) < len(past)
-        return Schedule(steps, moments, outcomes, np.array(known, int), ~is_past, is_past)
+            known[number] = count
+        return outcomes, known
 
-    def _on(self, base: History, date: int, step: int | None) -> History:
-        """The series as published by a date, with candidates' last values moved up to a step."""
-        own_series = self.calendar.series.items()
-        series = {n: self._scaled(own.whole_steps(date)) for n, own in own_series if len(own.dates)}
-        for name, own in self.revised.items():
-            known = own.known_on(date)
-            series |= self._forms(
-                name, own, known, 0 if step is None else self._shift(own, known, step)
-            )
+    def _published_by(self, date: int, base: History, step: int | None = None) -> History:
+        """The series as published by a date, with candidates' last values moved up to `step`."""
+        series = {
+            name: self._transformed(releases.whole_steps(date))
+            for name, releases in self.calendar.series.items()
+            if releases.has_vintages
+        }
+        for name, releases in self.revised.items():
+            known = releases.known_on(date)
+            shift = 0 if step is None else self._shift(releases, known, step)
+            series |= self._forms(name, known, shift)
         return base.with_series(series)
 
     def _moment(self, base: History, target: str, date: int, step: int) -> Moment:
-        published, date = self._on(base, date, step), min(date, self.last_vintage or date)
-        if not (revisions := self.calendar.revisions.get(target)):
+        published = self._published_by(date, base, step)
+        date = min(date, self.last_vintage or date)
+        if target not in self.calendar.revisions:
             return Moment.of(published, date)
-        corrected = revisions.on(date)
-        values, low, high = (transformed(part, self.transform) for part in corrected[:3])
-        values = np.where(np.isfinite(values), values, np.nan)
+        corrected = self.calendar.revisions[target].on(date)
+        values = self._transformed(corrected.values)
+        low = transformed(corrected.low, self.transform)
+        high = transformed(corrected.high, self.transform)
         with np.errstate(invalid="ignore"):
-            doubt = np.nan_to_num(np.square((high - low) / 2), nan=np.inf, posinf=np.inf)
-        changes = np.diff(values[: self.setting.calibration])
-        doubtful = np.isfinite(values) & (doubt > 0.1 * np.nanmean(changes**2))
-        trusted = int(np.flatnonzero(doubtful).min(initial=len(values)))
-        return Moment(published, published.with_series({target: values}), trusted, doubt, date)
+            variance = np.nan_to_num(np.square((high - low) / 2), nan=np.inf, posinf=np.inf)
+        changes = np.diff(values[: self.history_settings.calibration])
+        most_trusted = MOST_TRUSTED_VARIANCE * np.nanmean(changes**2)
+        is_doubtful = np.isfinite(values) & (variance > most_trusted)
+        trusted = int(np.flatnonzero(is_doubtful).min(initial=len(values)))
+        return Moment(published, published.with_series({target: values}), trusted, variance, date)
 
-    def _forms(
-        self, name: str, own: Releases, known: np.ndarray, shift: int
-    ) -> dict[str, np.ndarray]:
-        rules = {name: None} | {f"{name}{FORM}{rule}": rule for rule in FORMS if own.is_finer}
-        return {key: self._scaled(own.on_grid(known, shift, rule)) for key, rule in rules.items()}
+    def _forms(self, name: str, known: np.ndarray, shift: int) -> dict[str, np.ndarray]:
+        """A candidate on the run's grid. A finer one also comes in each of FORMS."""
+        releases = self.candidates[name]
+        forms = {name: releases.on_grid(known, shift)}
+        if releases.is_finer:
+            forms |= {form_key(name, rule): releases.on_grid(known, shift, rule) for rule in FORMS}
+        return {key: self._transformed(values) for key, values in forms.items()}
 
-    def _scaled(self, raw: np.ndarray) -> np.ndarray:
+    def _transformed(self, raw: np.ndarray) -> np.ndarray:
         values = transformed(raw, self.transform)
         return np.where(np.isfinite(values), values, np.nan)
 
 
-def warm_up_steps(known: np.ndarray, first: int) -> np.ndarray:
-    """Of the steps with a target, those before `first` that are estimated too."""
-    training = known[known < first]
+def _reporting(backtest: Schedule, first: int, first_open: int) -> Schedule:
+    """Report the past steps from `first` on too: only those with vintages, if they are enough."""
+    reported = (backtest.steps >= first) & (backtest.steps < first_open)
+    has_vintage = np.array([moment.date is not None for moment in backtest.moments], bool)
+    if (reported & has_vintage & backtest.is_final).sum() >= FEWEST_REPLAYED:
+        reported &= has_vintage
+    return replace(backtest, reported=reported | ~backtest.is_final)
+
+
+def warm_up_steps(observed: np.ndarray, first: int) -> np.ndarray:
+    """Of the `observed` steps, those before `first` that are estimated too."""
+    training = observed[observed < first]
     return training[len(training) // 2 :][-WARM_UP:]

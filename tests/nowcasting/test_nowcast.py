@@ -5,7 +5,7 @@ import pytest
 import sparkbpa
 from sparkbpa import InputError, search_panel
 from sparkbpa.nowcasting.accuracy import error_ratio, half_widths, metrics
-from sparkbpa.nowcasting.history import History, Setting, Term
+from sparkbpa.nowcasting.history import History, HistorySettings, Term
 from sparkbpa.nowcasting.rolling import Model, RollingRegression
 from sparkbpa.report.console import summary
 
@@ -84,7 +84,8 @@ def test_a_stored_selection_gives_the_same_estimates_with_no_search(data, tmp_pa
     first = sparkbpa.nowcast(*data, transform="log", output=tmp_path / "first", **QUICK)
     again = sparkbpa.nowcast(*data, selection=tmp_path / "first")
     pd.testing.assert_frame_equal(again.nowcasts, first.nowcasts)
-    data[0].to_csv(path := tmp_path / "this week.csv")
+    path = tmp_path / "this week.csv"
+    data[0].to_csv(path)
     manifest = sparkbpa.nowcast(path, data[1], selection=tmp_path / "first").manifest
     assert manifest["sources"][0]["path"] == manifest["settings"]["candidates"][0] == str(path)
 
@@ -222,7 +223,7 @@ def test_a_weak_term_that_has_barely_varied_gets_no_wild_coefficient():
     random = np.random.default_rng(0)
     quiet = np.r_[random.normal(size=40), 1e-9 * random.normal(size=60), 3]
     y = np.r_[np.full(45, np.nan), random.normal(size=56)]
-    history = History({"y": y, "quiet": quiet}, Setting(calibration=40))
-    model = Model("y", (Term.of("y", 1),), 1, weak=(Term.of("quiet", 0),), weak_ridges=(1.0,))
+    history = History({"y": y, "quiet": quiet}, HistorySettings(calibration=40))
+    model = Model("y", (Term.of("y", 1),), 1, weak=(Term.of("quiet", 0),))
     fits = RollingRegression(history, model, model.terms).estimate(100, 100, history)
     assert abs(fits.estimates[0]) < 1

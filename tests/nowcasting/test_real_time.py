@@ -6,6 +6,7 @@ import pytest
 
 import sparkbpa
 from sparkbpa import InputError, search_panel
+from sparkbpa.model.panel import fetch
 from sparkbpa.model.releases import Releases
 
 QUICK = {"pairs": 6, "transform": "log1p"}
@@ -138,9 +139,11 @@ def test_a_backtest_respects_each_series_delay(counts, how, tmp_path, monkeypatc
     expected = sparkbpa.nowcast(x.assign(leak=x["leak"].shift(2)), y, **QUICK).nowcasts
     delays = {"LEAK": 2}
     if how == "file":
-        (delays := tmp_path / "delays.csv").write_text("series,delay\nleak,2\n")
+        delays = tmp_path / "delays.csv"
+        delays.write_text("series,delay\nleak,2\n")
     if how == "packed":
-        sparkbpa.pack(x, x := tmp_path / "pack")
+        sparkbpa.pack(x, tmp_path / "pack")
+        x = tmp_path / "pack"
         monkeypatch.setattr("sparkbpa.io.formats.open.LOCAL_BYTES", 20_000)
         monkeypatch.setattr("sparkbpa.commands.run.needs_spark", lambda reading: False)
     result = sparkbpa.nowcast(x, y, delays=delays, **QUICK)
@@ -165,3 +168,19 @@ def test_finer_values_combine_as_pandas_combines_them(shift):
     expected = {"last": late, "mean": means, "smooth": means.rolling(3, min_periods=1).mean()}
     for rule, own in expected.items():
         np.testing.assert_allclose(series.on_grid(values.to_numpy(), shift, rule), own[2::3])
+
+
+def test_candidates_with_vintages_are_not_fetched_from_the_panel_too(counts, monkeypatch, tmp_path):
+    x, y, _ = counts
+    asked = []
+
+    def recording_fetch(panel, names):
+        asked.extend(names)
+        return fetch(panel, names)
+
+    monkeypatch.setattr("sparkbpa.nowcasting.inputs.fetch", recording_fetch)
+    paths = [tmp_path / "revised.csv", tmp_path / "final.csv"]
+    with_vintages(x.iloc[:, :3], [0.8], 1).to_csv(paths[0], index=False)
+    x.iloc[:, 3:6].to_csv(paths[1])
+    sparkbpa.nowcast(paths, y, as_of=y.index[110], train=0.9, **QUICK)
+    assert asked == sorted(x.columns[3:6])
