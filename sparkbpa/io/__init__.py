@@ -8,5 +8,6 @@ Reading is a pipeline of four stages. Each has one job, and hands one type to th
     4. read.py    Sources          -> Dataset   targets and a panel of candidates on one grid
 
 `time/` holds what the stages share about time: parsing it, and aligning a source with a grid.
+`arrow.py`, `cells.py` and `limits.py` are helpers for all of them.
 `packing/` writes packed panels, and `publishing/` writes and loads the output folder.
 """

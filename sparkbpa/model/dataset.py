@@ -1,6 +1,6 @@
 """What the readers hand to the method: targets and candidates on one time grid."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -110,15 +110,13 @@ class Dataset(TargetData):
             parts.append(part)
         return parts
 
-    def releases(
-        self, names: Collection[str], fetched: Mapping[str, np.ndarray] | None = None
-    ) -> dict[str, Releases]:
-        """The named targets and controls in all the detail known, and any `fetched` candidates."""
+    def releases(self, names: Collection[str]) -> dict[str, Releases]:
+        """The named targets and controls, and those candidates of which the origin has detail."""
         asked = set(names)
         if self.distrusts_targets:
             asked -= set(self.targets)
         detailed = self.origin.releases(asked) if self.origin else {}
-        on_grid = {name: values[self.skipped :] for name, values in (fetched or {}).items()}
+        on_grid: dict[str, np.ndarray] = {}
         for table in (self.targets, self.controls):
             on_grid |= {name: column.to_numpy(float) for name, column in table.items()}
         final = {name: Releases.final(on_grid[name]) for name in names if name in on_grid}

@@ -63,12 +63,16 @@ class Releases:
     def on_grid(self, known: np.ndarray, shift: int = 0, rule: str | None = None) -> np.ndarray:
         """Combine positions into one value for each step of the run, (steps,).
 
-        Args:
-            known: The values, (positions,).
-            shift: How many positions later to move the values first.
-            rule: `mean`, `sum`, `last` or `smooth`, by default `aggregate`. `smooth` averages the
-                trailing means at a step's positions, which is how monthly growth rates add up to
-                a quarter's.
+        Parameters
+        ----------
+        known
+            The values, (positions,).
+        shift
+            How many positions later to move the values first.
+        rule
+            `mean`, `sum`, `last` or `smooth`, by default `aggregate`. `smooth` averages the
+            trailing means at a step's positions, which is how monthly growth rates add up to a
+            quarter's.
         """
         known = np.r_[np.full(shift, np.nan), known][: len(known)]
         if not self.is_finer:

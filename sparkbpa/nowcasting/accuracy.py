@@ -25,10 +25,14 @@ def half_widths(errors: np.ndarray, known: np.ndarray, levels: Sequence[float]) 
     Each past error is divided by the usual size of errors at its time. A quantile of these ratios
     is multiplied by today's usual size, so intervals widen in a turbulent spell and then narrow.
 
-    Args:
-        errors: Of each estimate, (estimates,). NaN where it is not scored.
-        known: How many of the errors are known when each estimate is made, (estimates,).
-        levels: The coverages.
+    Parameters
+    ----------
+    errors
+        Of each estimate, (estimates,). NaN where it is not scored.
+    known
+        How many of the errors are known when each estimate is made, (estimates,).
+    levels
+        The coverages.
     """
     widths = np.full((len(errors), len(levels)), np.nan)
     scales = np.zeros(len(errors))

@@ -31,11 +31,16 @@ def last_values(schedule: Schedule, target: str, lag: int) -> list[Estimate]:
 def choose(name: str, problem: Problem, target: str, q: int) -> list[Predictor]:
     """The predictors that one of the paper's other methods selects.
 
-    Args:
-        name: `q-lasso`, `cv-lasso`, `elastic-net`, `adaptive-lasso` or `aic`.
-        problem: The standardised predictors and the target, on all the training rows.
-        target: The target's name, by which `aic` tells its lags from the candidates.
-        q: How many predictors `q-lasso` takes.
+    Parameters
+    ----------
+    name
+        `q-lasso`, `cv-lasso`, `elastic-net`, `adaptive-lasso` or `aic`.
+    problem
+        The standardised predictors and the target, on all the training rows.
+    target
+        The target's name, by which `aic` tells its lags from the candidates.
+    q
+        How many predictors `q-lasso` takes.
     """
     assert problem.data is not None
     z = problem.data[0].T

@@ -37,11 +37,16 @@ class Revisions:
     ) -> None:
         """Learn from all the vintages. `on` uses only those up to its date.
 
-        Args:
-            releases: The target's vintages.
-            ends: The last moment of each step, (steps,), in microseconds.
-            step_length: In microseconds.
-            final_age: Figures of this age and above count as final.
+        Parameters
+        ----------
+        releases
+            The target's vintages.
+        ends
+            The last moment of each step, (steps,), in microseconds.
+        step_length
+            In microseconds.
+        final_age
+            Figures of this age and above count as final.
         """
         self.releases = releases
         self.ends = ends

@@ -37,11 +37,16 @@ def nowcast(
 ) -> list[Run]:
     """A run for each of some datasets.
 
-    Args:
-        parts: Datasets with one panel, whose scans all their searches share.
-        select_options: How to select.
-        options: What to estimate.
-        stored: An earlier run, whose stable set replaces the search.
+    Parameters
+    ----------
+    parts
+        Datasets with one panel, whose scans all their searches share.
+    select_options
+        How to select.
+    options
+        What to estimate.
+    stored
+        An earlier run, whose stable set replaces the search.
     """
     horizons: list[Horizon] = []
     for data in parts:
@@ -63,10 +68,14 @@ def nowcast(
 def estimate(inputs: Inputs, candidates: Mapping[str, Releases], longest_horizon: int) -> Run:
     """One horizon's latest selection, with every method's estimates of every target.
 
-    Args:
-        inputs: The horizon, and the outcome of its searches.
-        candidates: The releases of the series that `inputs` names.
-        longest_horizon: How many steps the grid runs on after the newest candidates.
+    Parameters
+    ----------
+    inputs
+        The horizon, and the outcome of its searches.
+    candidates
+        The releases of the series that `inputs` names.
+    longest_horizon
+        How many steps the grid runs on after the newest candidates.
     """
     horizon = inputs.horizon
     notes = Notes()
