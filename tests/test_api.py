@@ -76,6 +76,12 @@ def test_the_package_declares_its_types():
     assert (Path(sparkbpa.__file__).parent / "py.typed").exists()
 
 
+def test_a_list_of_frames_is_refused_with_the_remedy(data):
+    x, y = data
+    with pytest.raises(InputError, match=r"only one DataFrame\. Join them"):
+        sparkbpa.select([x.iloc[:, :6], x.iloc[:, 6:]], y)
+
+
 def test_errors_name_the_keyword(data):
     calls = {
         "Lower block_length or gap": lambda: sparkbpa.select(*data, block_length=150),

@@ -7,6 +7,8 @@ from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
+import pandas as pd
+
 from sparkbpa.errors import InputError
 from sparkbpa.io import inspect as inspection
 from sparkbpa.io.formats.open import needs_spark
@@ -105,6 +107,11 @@ def pack(options: Options) -> dict[str, Any]:
         return packing.pack(job.reading, str(job.output), job.spark, append, candidates=frame)
 
 
+def _check_paths(key: str, items: Sequence[Any]) -> None:
+    if any(isinstance(item, (pd.DataFrame, pd.Series)) or is_spark_frame(item) for item in items):
+        raise InputError(f"--{key} takes several paths, but only one DataFrame. Join them first.")
+
+
 def _check_selector(options: SelectOptions) -> None:
     """Refuse an unusable selector before any data are read."""
     if isinstance(base_selector(options), Custom) and options.lambda_rule == "shared":
@@ -127,7 +134,10 @@ class Job:
         given_spark = options.pop("spark", None)
         frames = {}
         for key in ("candidates", "target"):
-            if not isinstance(options.get(key), (str, os.PathLike, list, tuple, type(None))):
+            given = options.get(key)
+            if isinstance(given, (list, tuple)):
+                _check_paths(key, given)
+            elif not isinstance(given, (str, os.PathLike, type(None))):
                 frames[key] = options.pop(key)
         # The candidates are cached first, so that a target that is made of them uses their cache.
         for frame in filter(is_spark_frame, frames.values()):
