@@ -12,7 +12,7 @@ from sparkbpa.confirm import rules
 from sparkbpa.confirm.clusters import near_copy_signs
 from sparkbpa.confirm.stepwise import stepwise
 from sparkbpa.model.design import Design, with_controls
-from sparkbpa.prepare import events
+from sparkbpa.prepare import dynamics, events
 from sparkbpa.stability.blocks import Blocks
 from tests.audit import weekly
 
@@ -176,3 +176,10 @@ def test_a_target_whose_memory_comes_from_its_drivers_is_not_filtered():
 
 def test_noise_with_half_of_the_targets_memory_gets_half_of_the_filter():
     assert sum(filter_chosen(memory_of_noise=0.45, seed=0)) == pytest.approx(0.45, abs=0.1)
+
+
+def test_short_persistent_series_are_worth_as_few_independent_rows_as_theory_says():
+    series = persistent(np.random.default_rng(0).normal(size=(200, 2, 200)), 0.9)[..., 100:]
+    centred = series - series.mean(axis=-1, keepdims=True)
+    factors = [dynamics._inflation(pair, np.arange(100)) for pair in centred]
+    assert np.median(factors) == pytest.approx((1 + 0.9**2) / (1 - 0.9**2), rel=0.2)

@@ -116,6 +116,12 @@ RULES: list[Rule] = [
         panels=("5 true T104", "white noise T156", "queries T104"),
     ),
     SelectionRule(
+        "kendall-floor",
+        {DYNAMICS + "_kendall_floor": lambda at_lag_one, n_rows: 1.0},
+        RULE_TESTS + "short_persistent_series_are_worth_as_few_independent_rows_as_theory_says",
+        panels=("random walks", "S-curve trends", "white noise T156"),
+    ),
+    SelectionRule(
         "alike-beyond-controls",
         {CLUSTERS + "ALIKE_BEYOND_CONTROLS": -math.inf},
         RULE_TESTS + "series_that_share_only_a_season_are_no_near_copies",

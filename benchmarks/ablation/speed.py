@@ -142,6 +142,13 @@ RULES: list[Rule] = [
         "a_weak_proposal_is_ranked_on_a_sample",
     ),
     _trick(
+        "few-rows",
+        "short",
+        "stability.engine.FEW_ROWS",
+        0,
+        "wider_working_sets_save_a_short_history_a_scan",
+    ),
+    _trick(
         "resting-bounds",
         "correlated",
         "scan.correlations.PIECES_WITHOUT_BOUNDS",

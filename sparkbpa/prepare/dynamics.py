@@ -195,7 +195,18 @@ def strength_of_best_predictors(design: Design, series: WorkingSet, p: int) -> f
 def _inflation(pair: np.ndarray, rows: np.ndarray) -> float:
     """Bartlett's factor: how many dependent rows of two series, (2, n), equal one independent."""
     memory = autocorrelations(pair, rows, int(len(rows) ** 0.5))
-    return max(1.0, 1 + 2 * memory.prod(axis=0).sum())
+    bartlett = 1 + 2 * memory.prod(axis=0).sum()
+    return max(1.0, bartlett, _kendall_floor(memory[:, 0], len(rows)))
+
+
+def _kendall_floor(at_lag_one: np.ndarray, n_rows: int) -> float:
+    """Bartlett's factor for two AR(1) series with these sample autocorrelations, (2,).
+
+    Sample autocorrelations are too low for persistent series, so they get Kendall's correction.
+    """
+    corrected = at_lag_one + (1 + 3 * at_lag_one) / n_rows
+    shared = np.minimum(corrected, 0.99).prod()
+    return (1 + shared) / (1 - shared)
 
 
 def dependence(design: Design, sample: WorkingSet, most: int) -> np.ndarray:

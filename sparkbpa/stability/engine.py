@@ -34,6 +34,7 @@ TOLERANCE = 1e-6  # of lambda, in the certificate
 # save a scan. A higher one scores fewer, and serves when the scan is likely only to certify.
 SEARCHING_SHARE = 0.78
 CERTIFYING_SHARE = 0.88
+FEW_ROWS = 150  # with fewer, a residual moves more as series enter, so working sets are wider
 
 
 def series_per_scan(size: int) -> int:
@@ -142,6 +143,8 @@ class Fits:
         """Later scans return ever more, so the search must end."""
         size = max(max(fit.size.q, len(fit.solution.support)) for fit in fits)
         keep = series_per_scan(size) * 2 ** max(0, self.n_scans - 1)
+        if len(fits[0].rows) < FEW_ROWS:
+            keep *= 2
         few_are_left = 4 * len(self.unfinished) < len(self.all)
         share = SEARCHING_SHARE if self.n_scans == 0 or few_are_left else CERTIFYING_SHARE
         asked = []

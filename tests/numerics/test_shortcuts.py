@@ -186,3 +186,9 @@ def test_a_first_scan_that_returns_more_saves_a_later_one():
     with patch.object(engine, "SEARCHING_SHARE", engine.CERTIFYING_SHARE):
         with_one_share = scans()
     assert scans() < with_one_share
+
+
+def test_wider_working_sets_save_a_short_history_a_scan():
+    planted = sparkbpa.search_panel(1000, 160, family=10)
+    result = sparkbpa.select(planted.candidates, planted.target, q=12, pairs=20, **PLAIN)
+    assert result.manifest["passes"] <= 4
