@@ -110,3 +110,10 @@ def test_the_contributing_page_names_every_layer():
     layers = [path.parent.name for path in (ROOT / "sparkbpa").glob("*/__init__.py")]
     assert "stability" in layers
     assert [name for name in layers if f"`{name}/`" not in page] == []
+
+
+def test_the_quick_tier_lists_tests_that_exist():
+    for line in (ROOT / "tests" / "quick.txt").read_text().split():
+        path, _, name = line.partition("::")
+        assert (ROOT / path).exists(), line
+        assert not name or f"def {name.partition('[')[0]}(" in (ROOT / path).read_text(), line

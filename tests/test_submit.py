@@ -72,7 +72,7 @@ def test_client_mode_ships_the_package_and_reads_the_config_in_place(submit, clu
     options, _, job_options = submit(*given, "--py-files", "mine.py", "--", "--config", "run.toml")
     mine, package = last(options, "--py-files").split(",")
     assert mine == "mine.py"
-    assert {"sparkbpa/core/bounds.py"} < {*zipfile.ZipFile(package).namelist()}
+    assert {"sparkbpa/stability/bounds.py"} < {*zipfile.ZipFile(package).namelist()}
     assert f"spark.pyspark.driver.python={ROOT}/.venv/bin/python" in options
     assert job_options == ["--config", "run.toml"]
 
