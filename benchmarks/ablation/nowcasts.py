@@ -103,8 +103,8 @@ def on_training_span(entry: dict[str, Any], target: str, names: list[str]) -> li
     return rows
 
 
-def stable_alone(backtest: methods.Backtest) -> list[tuple[str, Any]]:
-    return [("stable", methods.stable(backtest))]
+def stable_alone(task: methods.Task) -> list[tuple[str, Any]]:
+    return [("stable", methods.Stable(task))]
 
 
 def measure_on_suite(names: list[str]) -> None:

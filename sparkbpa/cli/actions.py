@@ -19,6 +19,7 @@ from sparkbpa.io.publishing.publish import is_published
 from sparkbpa.model.declaration import build
 from sparkbpa.model.tables import Tables
 from sparkbpa.report.console import summary
+from sparkbpa.report.figures import at_most
 from sparkbpa.spark.session import SessionFactory
 from sparkbpa.stability import bounds
 from sparkbpa.synthetic import search_panel
@@ -58,8 +59,8 @@ def bound(options: Options, spark: SessionFactory | None) -> str:
         answer["q"] = int(answer["q"])
     if printing.json:
         return json.dumps(answer)
-    text = "q = {q:g} and phi = {phi:g} give at most {max_false:.4g} expected false selections."
-    return text.format(**answer)
+    text = "q = {q:g} and phi = {phi:g} give at most {most} expected false selections."
+    return text.format(**answer, most=at_most(answer["max_false"], 4))
 
 
 def rethreshold(options: Options, spark: SessionFactory | None) -> str:

@@ -1,6 +1,8 @@
 """The flags and `--help`, both made from the declared options."""
 
 import argparse
+import re
+import sys
 from collections.abc import Sequence
 from functools import cache
 from typing import Any, NoReturn
@@ -15,7 +17,7 @@ from sparkbpa.version import __version__
 
 def parse_flags(argv: Sequence[str] | None) -> tuple[str, str | None, Options]:
     """The command's name, any config file, and the options given. Their values are still text."""
-    flags = vars(_parser().parse_args(argv))
+    flags = vars(_parser().parse_args(_with_negatives_attached(argv)))
     name = flags.pop("command")
     config = flags.pop("config")
     if flags.get("files") == [] and "candidates" not in flags and not config:
@@ -26,6 +28,17 @@ def parse_flags(argv: Sequence[str] | None) -> tuple[str, str | None, Options]:
     if files:
         flags["candidates"] = [*files, *flags.get("candidates", ())]
     return name, config, flags
+
+
+def _with_negatives_attached(argv: Sequence[str] | None) -> list[str]:
+    """Turn `--limits -5,5` into `--limits=-5,5`, since argparse takes `-5,5` for a flag."""
+    words: list[str] = []
+    for word in sys.argv[1:] if argv is None else argv:
+        if words and words[-1].startswith("--") and re.match(r"-(inf|[\d.e]+),", word):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return words
 
 
 class _Parser(argparse.ArgumentParser):

@@ -1,6 +1,7 @@
 """A run's stable predictors as the inputs of a model, computed from data that a user gives."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -61,8 +62,9 @@ def _features_by_name(selected: pd.DataFrame, record: RunRecord) -> dict[str, Fe
 def _transform_of(target: str, record: RunRecord) -> str:
     """The transform of a target's run. Under `separate`, each target settles its own."""
     separate_run = record.targets[target].alone
-    settings = separate_run.method if separate_run else record.method
-    return str(settings.transform)
+    if separate_run:
+        record = replace(record, method=separate_run.method)
+    return str(record.transform_of_new_data)
 
 
 def _values(feature: Feature, series: SeriesOnGrid, record: RunRecord) -> np.ndarray:

@@ -4,7 +4,7 @@ import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import pandas as pd
@@ -23,14 +23,15 @@ from sparkbpa.model.dataset import Dataset
 from sparkbpa.model.declaration import build
 from sparkbpa.model.nowcast_options import NowcastOptions
 from sparkbpa.model.read_options import ReadOptions
-from sparkbpa.model.records import Run
+from sparkbpa.model.records import Run, RunRecord
 from sparkbpa.model.select_options import SelectOptions, Threshold
 from sparkbpa.model.separate import joined, on_grid
 from sparkbpa.model.series import CONSTANT, SPARSE, UNDEFINED, Cleaning
 from sparkbpa.model.stages import stage
 from sparkbpa.model.tables import Tables
 from sparkbpa.nowcasting import run as nowcasts
-from sparkbpa.nowcasting.stored import inherited
+from sparkbpa.nowcasting.horizon import training_targets
+from sparkbpa.nowcasting.stored import check_training_share, inherited
 from sparkbpa.report.html import render
 from sparkbpa.spark.checked import CheckedPanel
 from sparkbpa.spark.jobs import cached, releasing_caches
@@ -58,17 +59,32 @@ def select(options: Options) -> Tables:
 
 @releasing_caches()
 def nowcast(options: Options) -> Tables:
+    earlier = options.get("selection")
+    if isinstance(earlier, Tables):
+        options["selection"] = "a Result"  # The manifest records this in place of a path.
     job, (selecting, nowcasting) = Job.of(options, SelectOptions, NowcastOptions)
     _check_selector(selecting)
-    stored = None
-    if nowcasting.selection:
-        stored = Run.of(load(nowcasting.selection, job.session()))
-        selecting = inherited(selecting, stored.record)
     shortest = nowcasting.horizons[0]
     longest = nowcasting.horizons[-1]
+    stored = None
+    if nowcasting.selection:
+        if not isinstance(earlier, Tables):
+            earlier = load(nowcasting.selection, job.session())
+        stored = Run.of(earlier)
+        check_training_share(nowcasting, stored.record)
+        selecting = inherited(selecting, stored.record, shortest)
+        job = job.with_delays_of(stored.record)
     # The lags are those of the shortest horizon, and each longer horizon looks further back.
     history = max(selecting.lags, default=shortest) + longest - shortest
-    data = job.read(selecting.separate, history=history, ahead=longest, with_begun_step=True)
+    data = job.read(
+        selecting.separate,
+        history=history,
+        ahead=longest,
+        with_begun_step=True,
+        in_training=partial(
+            training_targets, options=nowcasting, stored=stored, separate=selecting.separate
+        ),
+    )
     parts = data.for_each_target(history) if selecting.separate else [data]
     runs = nowcasts.nowcast(parts, replace(selecting, separate=False), nowcasting, stored)
     return job.finish(runs, parts, data)
@@ -150,12 +166,18 @@ class Job:
         folder = None if output is None else os.fspath(output)
         return Job(reading, frames, folder, spark), rest
 
+    def with_delays_of(self, stored: RunRecord) -> "Job":
+        """A stored selection's series stay as late as they were, unless this job says otherwise."""
+        if self.reading.delays or not stored.reading:
+            return self
+        return replace(self, reading=replace(self.reading, delays=stored.reading.delays))
+
     def session(self) -> Any:
         return self.spark() if self.spark else None
 
-    def read(self, all_targets: bool, **margins: Any) -> Dataset:
-        """The data, with the `margins` that `io.read` takes. A bad output is refused here too."""
-        data = read(self.reading, self.spark, **self.frames, **margins, all_targets=all_targets)
+    def read(self, all_targets: bool, **details: Any) -> Dataset:
+        """The data, with the `details` that `io.read` takes. A bad output is refused here too."""
+        data = read(self.reading, self.spark, **self.frames, **details, all_targets=all_targets)
         if self.output is not None:
             check_output(self.output, self.session())
         log.info("Read %d steps, from %s to %s", len(data.times), data.label(0), data.label(-1))

@@ -90,7 +90,7 @@ def _vintages(
     cells: Observations, alignment: Alignment, edges: np.ndarray, options: GridOptions
 ) -> dict[str, Releases]:
     """Every version of each series' values, in the order of publication."""
-    cells = alignment.published_in_time(cells.only(alignment.inside[cells.columns]))
+    cells = alignment.versions(cells.only(alignment.inside[cells.columns]))
     assert cells.published is not None
     order = np.lexsort((cells.published, cells.rows))
     series_starts = np.flatnonzero(np.diff(cells.rows[order])) + 1

@@ -1,6 +1,6 @@
 """Stage 4: join the candidates, targets and controls by time into a Dataset."""
 
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import compress
@@ -16,7 +16,7 @@ from sparkbpa.io.sources.checks import check_series
 from sparkbpa.io.sources.open import known_ids, open_sources, resolve_name
 from sparkbpa.io.sources.shared_grid import align, shared_grid, to_panel
 from sparkbpa.io.time.delays import by_name
-from sparkbpa.model.dataset import Dataset
+from sparkbpa.model.dataset import Dataset, TargetData
 from sparkbpa.model.grid import Grid, infer_step
 from sparkbpa.model.names import among, match, matching
 from sparkbpa.model.panel import LocalPanel, Panel, SeriesBatch, collect, in_pieces, without
@@ -36,6 +36,7 @@ def read(
     ahead: int = 0,
     with_begun_step: bool = False,
     all_targets: bool = False,
+    in_training: Callable[[TargetData], pd.DataFrame] = lambda data: data.targets,
 ) -> Dataset:
     """Put the data on the target's time grid, untransformed and unfilled.
 
@@ -55,6 +56,8 @@ def read(
         Whether to add one more if finer candidates have begun it.
     all_targets
         Whether to take every series of the target's file if none is named.
+    in_training
+        Gives the values of the targets by which a candidate is judged to be a copy of one.
     """
     spark = session_for(spark, candidates, target)
     notes = Notes()
@@ -85,7 +88,8 @@ def read(
 
     panel = without(panel, unwanted)
     if sources[0].is_cheap_to_scan:  # Otherwise the selection's first scan looks for copies.
-        copies = _check_candidates(panel, targets, sources, options, notes)
+        training = in_training(TargetData(grid, targets, controls, may_hold_copies=True))
+        copies = _check_candidates(panel, training, sources, options, notes)
         unwanted |= set(copies)
         panel = without(panel, copies)
 

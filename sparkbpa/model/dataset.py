@@ -91,7 +91,7 @@ class Dataset(TargetData):
 
     panel: Panel  # every other series; ids are unique, and none is a target's or a control's name
     origin: Origin | None = None
-    distrusts_targets: bool = False  # then `targets` replaces whatever the origin has of them
+    distrusted: int = 0  # how many of a target's last values are unused, in each of its vintages
 
     def for_each_target(self, history: int) -> "list[Dataset]":
         """Each target's data as they would be read alone, with `history` steps before its first."""
@@ -112,17 +112,17 @@ class Dataset(TargetData):
 
     def releases(self, names: Collection[str]) -> dict[str, Releases]:
         """The named targets and controls, and those candidates of which the origin has detail."""
-        asked = set(names)
-        if self.distrusts_targets:
-            asked -= set(self.targets)
-        detailed = self.origin.releases(asked) if self.origin else {}
+        detailed = self.origin.releases(names) if self.origin else {}
+        for name in detailed.keys() & {*map(str, self.targets)}:
+            detailed[name] = replace(detailed[name], distrusted=self.distrusted)
         on_grid: dict[str, np.ndarray] = {}
         for table in (self.targets, self.controls):
             on_grid |= {name: column.to_numpy(float) for name, column in table.items()}
         final = {name: Releases.final(on_grid[name]) for name in names if name in on_grid}
         return final | detailed
 
-    def known_on(self, date: int, targets: pd.DataFrame) -> "Dataset":
-        """The candidates as they were published by a date, beside the targets of that date."""
+    def known_on(self, date: int, targets: pd.DataFrame, controls: pd.DataFrame) -> "Dataset":
+        """The candidates as they were published by a date, beside that date's other series."""
         panel = self.origin.panel_on(date) if self.origin else None
-        return replace(self, targets=targets, panel=self.panel if panel is None else panel)
+        panel = self.panel if panel is None else panel
+        return replace(self, targets=targets, controls=controls, panel=panel)

@@ -10,7 +10,7 @@ import math
 import numbers
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
 from types import UnionType
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -147,6 +147,8 @@ def _parse(declared: Option, value: Any) -> Any:
     """One value, as the option's type."""
     if declared.value_type is Any:
         return value
+    if declared.value_type == float | None:
+        return _parse_limit(declared, value)
     if declared.choices:
         return _parse_choice(declared, value)
     if declared.value_type is bool:
@@ -166,6 +168,14 @@ def _parse_choice(declared: Option, value: Any) -> str:
     if value not in declared.choices:
         raise _refusal(declared, value, "one of " + ", ".join(declared.choices))
     return value
+
+
+def _parse_limit(declared: Option, value: Any) -> float | None:
+    """A number that may be empty or infinite."""
+    text = "" if value is None else str(value).strip()
+    if text.lstrip("+-") == "inf":
+        return float(text)
+    return _parse_number(replace(declared, value_type=float), value) if text else None
 
 
 def _parse_number(declared: Option, value: Any) -> float:

@@ -27,10 +27,18 @@ class NowcastOptions:
     window: int | None = option(None, "refit on only the last N steps", least=10)
     reselect: int | None = option(None, "select again every N steps", least=1)
     selection: str | None = option(
-        None, "the --output of an earlier run, whose stable set to use", python_type="Path | None"
+        None,
+        "the --output of an earlier run, whose stable set and exclusions to use",
+        python_type="Path | Result | None",
     )
     level: float = option(0.9, "the share of outcomes that intervals should cover")
     quantiles: bool = option(False, "also give the 23 quantiles that forecast hubs take")
+    limits: tuple[float | None, ...] = option(
+        (),
+        "the target's possible values, as LOW,HIGH; either may be empty, and a lone comma sets "
+        "none (default: LOW is 0 while the target was never negative)",
+        python_type="str | Sequence[float | None]",
+    )
     model: Literal["robust", "plain"] = option(
         "robust", "the plain model uses only selected series, as they are"
     )
@@ -44,6 +52,10 @@ class NowcastOptions:
                 raise InputError(f"{flag(name)} takes a share between 0 and 1, such as 0.8.")
         if self.selection and (self.reselect or self.train_end):
             raise InputError("--selection replaces the search: drop --reselect and --train-end.")
+        low, high = (*self.limits, None, None)[:2]
+        is_reversed = low is not None and high is not None and low >= high
+        if len(self.limits) not in (0, 2) or is_reversed:
+            raise InputError("--limits takes LOW,HIGH with LOW below HIGH, such as 0,100 or ,100.")
 
     @property
     def horizons(self) -> list[int]:

@@ -52,6 +52,9 @@ class GridOptions(SeriesOptions):
     absent: Literal["missing", "zero"] | None = option(
         None, "what an absent row of a long table means (default: missing)"
     )
+    increments: Literal["target", "candidates", "all", "none"] | None = option(
+        None, "whose later reports for a time add to the earlier ones (default: they replace them)"
+    )
 
 
 @dataclass(frozen=True)

@@ -17,10 +17,12 @@ import pandas as pd
 
 from sparkbpa.model.nowcast_options import NowcastOptions
 from sparkbpa.model.read_options import ReadOptions
+from sparkbpa.model.select_options import TransformName
 from sparkbpa.model.settings import Settings
 from sparkbpa.model.tables import Tables
 
 Time = str | int  # ISO text, or a plain integer
+CHOSE_TRANSFORM = "Chose --transform"  # opens the note on an automatic transform
 _ONE_OR_MORE = {"target": None, "horizon": 0}  # settings that are a list only if they have several
 _FROM_PUBLISHING = ("format_version", "versions", "changes")
 
@@ -147,6 +149,13 @@ class RunRecord:
     fingerprint: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def transform_of_new_data(self) -> TransformName:
+        """Logs that the run chose itself are signed here, in case a value turns negative."""
+        has_chosen_logs = any(f"{CHOSE_TRANSFORM} log1p" in note for note in self.notes)
+        is_signed = has_chosen_logs and self.method.transform == "log1p"
+        return "signed-log1p" if is_signed else self.method.transform
 
     def to_manifest(self) -> dict[str, Any]:
         manifest = to_json(self)

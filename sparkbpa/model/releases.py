@@ -24,6 +24,7 @@ class Releases:
     values: np.ndarray  # (versions,)
     published: np.ndarray  # (versions,): dates in microseconds, ascending
     aggregate: str | None = None  # how the positions of one step are combined
+    distrusted: int = 0  # how many of the newest whole steps count as not yet complete
 
     @classmethod
     def final(cls, values: np.ndarray, edges: np.ndarray | None = None) -> Releases:
@@ -93,7 +94,9 @@ class Releases:
         """The values known on a date, (steps,), with NaN for a step that was not yet complete."""
         known = self.known_on(date)
         last = np.flatnonzero(np.isfinite(known)).max(initial=-1)
-        return np.where(self.edges[1:] <= last + 1, self.on_grid(known), np.nan)
+        values = np.where(self.edges[1:] <= last + 1, self.on_grid(known), np.nan)
+        values[np.flatnonzero(np.isfinite(values))[::-1][: self.distrusted]] = np.nan
+        return values
 
 
 def _last_values(values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:

@@ -4,9 +4,11 @@ It takes a `Dataset`, selects on its training span, and replays the later steps 
 at each. It gives the selection's `Run`, with estimates, intervals and their accuracy.
 
     horizon.py, inputs.py      the training span, the selections, and the series that models use
-    calendar.py, timeline.py   what was known on each date, as a `Schedule` of estimates to make
-    methods.py                 the product's method and each baseline, replayed on a schedule
+    calendar.py, timeline.py   the date of each estimate, in a `Schedule`
+    gate.py, known.py          what was known and allowed on each date: all that a model can reach
+    methods.py                 the product's method and each baseline
     models.py                  the members of the product's ensemble
     ensemble.py, rolling.py    weighting the members, and refitting each at every step
-    results.py                 intervals, accuracy and the tables that users get
+    units.py, results.py       limits, intervals, accuracy and the tables that users get
+    cautions.py                the warnings that go with them
 """

@@ -10,22 +10,19 @@ import numpy as np
 from sparkbpa.lasso.selectors import Lasso, SelectionSize
 from sparkbpa.model.design import Predictor, Problem
 from sparkbpa.model.series import residuals, rms
-from sparkbpa.nowcasting.ensemble import Estimate, Replay
+from sparkbpa.nowcasting.ensemble import Estimate
 from sparkbpa.nowcasting.history import Term
+from sparkbpa.nowcasting.known import Known
 from sparkbpa.nowcasting.rolling import Model
-from sparkbpa.nowcasting.schedule import Schedule
 
 ARGO_WINDOW = 104
 FOLDS = 5
 
 
-def last_values(schedule: Schedule, target: str, lag: int) -> list[Estimate]:
-    """For each step of a schedule, the target's newest value that was known `lag` steps before."""
-    earlier_steps = np.maximum(schedule.steps - lag, 0)
-    return [
-        Estimate(moment.published.filled[target][step])
-        for moment, step in zip(schedule.moments, earlier_steps, strict=True)
-    ]
+def last_value(known: Known, lag: int) -> Estimate:
+    """The target's newest published value that lies at least `lag` steps back."""
+    values = known.as_published().filled(known.target)
+    return Estimate(values[max(known.step - lag, 0)], n_predictors=1)
 
 
 def choose(name: str, problem: Problem, target: str, q: int) -> list[Predictor]:
@@ -57,30 +54,22 @@ def choose(name: str, problem: Problem, target: str, q: int) -> list[Predictor]:
     return [problem.predictors[column] for column in np.flatnonzero(coef)]
 
 
-def argo(schedule: Schedule, base: Model, predictors: Sequence[Predictor]) -> Replay:
-    """A lasso on the terms of `base` and on `predictors`, cross-validated afresh on each window."""
+def argo(known: Known, base: Model, predictors: Sequence[Predictor]) -> Estimate:
+    """A lasso on the terms of `base` and on `predictors`, cross-validated on the last window."""
     model = replace(base, terms=(*base.terms, *(Term.of(*predictor) for predictor in predictors)))
-    window = base.window or ARGO_WINDOW
-    estimates = []
-    n_predictors = 0
-    for step, moment in zip(schedule.steps, schedule.moments, strict=True):
-        history = moment.published
-        y = history.observed[base.target]
-        terms = model.terms_at(history, step)
-        rows = np.flatnonzero(np.isfinite(y[: step - base.first_lag + 1]))[-window:]
-        rows = rows[rows >= max((term.lag for term in terms), default=0)]
-        if len(rows) < 2 * FOLDS:
-            estimates.append(Estimate(np.nan))
-            continue
-        steps = np.append(rows, step)
-        x = np.array([history.filled[term.name][steps - term.lag] for term in terms])
-        scale = rms(residuals(x[:, :-1]))
-        z = (x.T - x[:, :-1].mean(axis=1)) / np.where(scale > 0, scale, np.inf)
-        centred = residuals(y[rows])
-        coef = _cross_validated(z[:-1], centred) * rms(centred)
-        estimates.append(Estimate(y[rows].mean() + z[-1] @ coef))
-        n_predictors = int(np.count_nonzero(coef))
-    return Replay(n_predictors, estimates)
+    y = known.observed(base.target)
+    terms = model.terms_at(known)
+    rows = np.flatnonzero(np.isfinite(y))[-(base.window or ARGO_WINDOW) :]
+    rows = rows[rows >= max((term.lag for term in terms), default=0)]
+    if len(rows) < 2 * FOLDS:
+        return Estimate(np.nan)
+    steps = np.append(rows, known.step)
+    x = np.array([known.filled(term.name)[steps - term.lag] for term in terms])
+    scale = rms(residuals(x[:, :-1]))
+    z = (x.T - x[:, :-1].mean(axis=1)) / np.where(scale > 0, scale, np.inf)
+    centred = residuals(y[rows])
+    coef = _cross_validated(z[:-1], centred) * rms(centred)
+    return Estimate(y[rows].mean() + z[-1] @ coef, n_predictors=int(np.count_nonzero(coef)))
 
 
 def _cross_validated(z: np.ndarray, y: np.ndarray, l1_ratio: float = 1.0) -> np.ndarray:

@@ -6,6 +6,7 @@ from sparkbpa.model.dataset import Dataset
 from sparkbpa.model.grid import DAY
 from sparkbpa.model.nowcast_options import NowcastOptions
 from sparkbpa.model.releases import ALWAYS, NOW, Releases
+from sparkbpa.nowcasting.rebasing import Bases, on_first_base
 from sparkbpa.nowcasting.revisions import Revisions
 
 MOST_REVISED = 26  # steps, and at most two years, after which a value counts as final
@@ -19,7 +20,9 @@ class Calendar:
         self.data = data
         self.options = options
         self.ends = step.last_moments(data.grid.times().wall)  # (steps,)
-        self.series = data.releases([*map(str, data.targets), *map(str, data.controls)])
+        published = data.releases([*map(str, data.targets), *map(str, data.controls)])
+        self.bases = {target: Bases.of(published[target]) for target in map(str, data.targets)}
+        self.series = {name: on_first_base(releases) for name, releases in published.items()}
         final_age = int(np.clip(2 * (step.per_year or 0), 2, MOST_REVISED))
         self.revisions = {
             target: Revisions(self.series[target], self.ends, step.length, final_age)
@@ -50,7 +53,11 @@ class Calendar:
         for name, revisions in self.revisions.items():
             corrected = revisions.on(date)
             targets[name] = np.where(np.isfinite(corrected.high), corrected.values, np.nan)
-        return self.data.known_on(date, targets)
+        controls = self.data.controls.copy()
+        for name in map(str, controls):
+            if self.series[name].has_vintages:
+                controls[name] = self.series[name].whole_steps(date)
+        return self.data.known_on(date, targets, controls)
 
     def _on_grid(self, step: int) -> int:
         return min(max(step, 0), len(self.ends) - 1)

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sparkbpa.nowcasting.accuracy import by_record
-from sparkbpa.nowcasting.history import History, Term
+from sparkbpa.nowcasting.history import Term
+from sparkbpa.nowcasting.known import EarlyFigure, Known
 from sparkbpa.nowcasting.rolling import Model, RollingRegression
-from sparkbpa.nowcasting.schedule import Moment, Schedule
 
 MEMORY = 0.98  # the factor by which a squared error's part in a fit's loss falls at each step
 CACHED_PER_MODEL = 16  # regressions, one for each pattern of missing inputs
@@ -27,13 +27,11 @@ class Estimate(NamedTuple):
     value: float
     scale: float = 1.0  # how much wider than usual its interval is
     parts: dict[Hashable, float] | None = None  # they add up to `value`
+    n_predictors: int = 0
 
 
-class Replay(NamedTuple):
-    """A method's estimate of each step of a schedule."""
-
-    n_predictors: int
-    estimates: list[Estimate]
+# One of these is called for each estimate of a schedule in turn, and may learn as it goes.
+Estimator = Callable[[Known], Estimate]
 
 
 class Prediction(NamedTuple):
@@ -45,64 +43,54 @@ class Prediction(NamedTuple):
 
 
 class Ensemble:
-    """The models' fits, averaged with weights that fall with the square of their recent loss."""
+    """An `Estimator`: the models' fits, with weights that fall with the square of recent loss."""
 
-    def __init__(self, models: Sequence[Model], label: Label | None = None) -> None:
+    def __init__(
+        self, models: Sequence[Model], n_predictors: int, label: Label | None = None
+    ) -> None:
         """With a `label`, each estimate comes with its parts."""
         self.models = models
+        self.n_predictors = n_predictors
         self.label = label
-        self.target = models[0].target
-        self.first_lag = models[0].first_lag
         self.loss = np.zeros(sum(model.n_fits for model in models))
-        # These cache the regressions on one history, and the labels of their terms.
-        self._history: History | None = None
+        self._unscored: dict[int, np.ndarray] = {}  # each fit's value, by the estimate's number
+        # These cache the regressions on one vintage, and the labels of their terms.
+        self._vintage: Known | None = None
         self._regressions: dict[tuple[Model, tuple[Term, ...]], RollingRegression] = {}
         self._labels: dict[RollingRegression, tuple[list[Hashable], np.ndarray]] = {}
 
-    def replay(self, schedule: Schedule) -> list[Estimate]:
-        """Make each estimate in turn, learning from each outcome once it is known."""
-        estimates = []
-        by_fit: list[np.ndarray] = []
-        n_learnt = 0
-        for step, moment, n_known in zip(
-            schedule.steps, schedule.moments, schedule.known, strict=True
-        ):
-            for number in range(n_learnt, n_known):
-                squared_errors = np.square(by_fit[number] - schedule.outcomes[number])
-                if np.isfinite(squared_errors).all():
-                    self.loss = MEMORY * self.loss + squared_errors
-            n_learnt = max(n_learnt, n_known)
-            prediction = self._filter(moment, int(step))
-            estimates.append(prediction.estimate)
-            by_fit.append(prediction.by_fit)
-        return estimates
+    def __call__(self, known: Known) -> Estimate:
+        self._learn(known.outcomes)
+        prediction = self._filter(known)
+        self._unscored[known.number] = prediction.by_fit
+        return prediction.estimate._replace(n_predictors=self.n_predictors)
 
-    def _filter(self, moment: Moment, step: int) -> Prediction:
+    def _learn(self, outcomes: np.ndarray) -> None:
+        for number in [number for number in self._unscored if number < len(outcomes)]:
+            squared_errors = np.square(self._unscored.pop(number) - outcomes[number])
+            if np.isfinite(squared_errors).all():
+                self.loss = MEMORY * self.loss + squared_errors
+
+    def _filter(self, known: Known) -> Prediction:
         """A Kalman filter through the early figures up to a step. Each result is the next's lag."""
-        history = moment.history
-        if moment.figure_variance is None:
-            return self._predict(moment, history, step)
-        figures = history.observed[self.target]
-        doubtful = [past for past in range(moment.trusted, step) if np.isfinite(figures[past])]
+        figures = known.early_figures()
+        if not figures:
+            return self._predict(known)
         variance = 0.0
-        for current in (*doubtful, step):
-            prediction = self._predict(moment, history, current)
+        for step in sorted({*figures, known.step}):
+            prediction = self._predict(known.at(step))
             estimate = prediction.estimate
             variance += prediction.spread**2
-            if np.isfinite(figures[current]):
-                figure_variance = moment.figure_variance[current]
-                estimate, variance = _blend(estimate, variance, figures[current], figure_variance)
-            if current < step:
-                values = history.observed[self.target].copy()
-                values[current] = estimate.value
-                history = history.with_series({self.target: values})
+            if step in figures:
+                estimate, variance = _blend(estimate, variance, figures[step])
+            if step < known.step:
+                known = known.with_lag(step, estimate.value)
         widening = variance**0.5 / prediction.spread if prediction.spread > 0 else 1.0
         return prediction._replace(estimate=estimate._replace(scale=estimate.scale * widening))
 
-    def _predict(self, moment: Moment, history: History, step: int) -> Prediction:
-        """Fit to what is trusted at a moment, and predict a step from the lags in `history`."""
+    def _predict(self, known: Known) -> Prediction:
+        """Fit to what is trusted, and predict the step."""
         weights = by_record(self.loss)
-        stop = min(step - self.first_lag + 1, moment.trusted)
         by_fit = np.zeros(len(weights))
         spreads = np.zeros(len(weights))
         scales = np.ones(len(weights))
@@ -111,15 +99,15 @@ class Ensemble:
         for model in self.models:
             its_fits = slice(first, first + model.n_fits)
             first = its_fits.stop
-            terms = model.terms_at(history, step)
-            regression = self._regression(moment.history, model, terms)
-            fits = regression.estimate(step, stop, history)
+            terms = model.terms_at(known)
+            regression = self._regression(known, model, terms)
+            fits = regression.estimate(known)
             by_fit[its_fits] = fits.estimates
             spreads[its_fits] = fits.spreads
             if not set(model.terms) <= set(terms):
                 # Some inputs are missing, so the interval widens as much as the residuals do.
-                complete = self._regression(moment.history, model, model.usual_terms(history))
-                usual = complete.estimate(step, stop, history).spreads
+                complete = self._regression(known, model, model.usual_terms(known.settings))
+                usual = complete.estimate(known).spreads
                 is_wider = (fits.spreads > usual) & (usual > 0)
                 np.divide(fits.spreads, usual, out=scales[its_fits], where=is_wider)
             self._add_parts(parts, regression, weights[its_fits] @ fits.effects)
@@ -143,29 +131,24 @@ class Ensemble:
         for label, effect in zip(distinct, np.bincount(numbers, effects), strict=True):
             parts[label] += effect
 
-    def _regression(
-        self, history: History, model: Model, terms: tuple[Term, ...]
-    ) -> RollingRegression:
+    def _regression(self, known: Known, model: Model, terms: tuple[Term, ...]) -> RollingRegression:
         is_full = len(self._regressions) > CACHED_PER_MODEL * len(self.models)
-        if is_full or history is not self._history:
-            self._history = history
+        if is_full or not (self._vintage and known.has_vintage_of(self._vintage)):
+            self._vintage = known
             self._regressions = {}
             self._labels = {}
         if (model, terms) not in self._regressions:
-            self._regressions[model, terms] = RollingRegression(history, model, terms)
+            self._regressions[model, terms] = RollingRegression(known, model, terms)
         return self._regressions[model, terms]
 
 
-def _blend(
-    estimate: Estimate, variance: float, figure: float, figure_variance: float
-) -> tuple[Estimate, float]:
+def _blend(estimate: Estimate, variance: float, figure: EarlyFigure) -> tuple[Estimate, float]:
     """The mean of an estimate and an early figure, weighted by precision, and its variance."""
-    if figure_variance == 0 or not np.isfinite(estimate.value):
-        value = figure
-        variance = figure_variance
+    if figure.variance == 0 or not np.isfinite(estimate.value):
+        value, variance = figure
     else:
-        gain = variance / (variance + figure_variance)
-        value = estimate.value + gain * (figure - estimate.value)
+        gain = variance / (variance + figure.variance)
+        value = estimate.value + gain * (figure.value - estimate.value)
         variance *= 1 - gain
     parts = estimate.parts
     if parts:

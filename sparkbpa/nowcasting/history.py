@@ -6,7 +6,7 @@ Every array here is (steps,) unless its docstring says otherwise.
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -62,9 +62,24 @@ class HistorySettings:
     """What the derived regressors depend on, beside the series."""
 
     calibration: int  # scales and filters are estimated on the steps before this one
-    first_lag: int = 1
+    first_lag: int = 1  # the targets are known up to this many steps back
     period: float | None = None  # of the season, in steps
     witnesses: Sequence[str] = ()  # the candidates whose jumps can vouch for one another
+    targets: Collection[str] = ()
+    ahead: int = 0  # the other series are known up to this many steps back
+
+    def least_lag(self, name: str) -> int:
+        return self.first_lag if name in self.targets else self.ahead
+
+    def own_terms(self, name: str, gap: int) -> list[Term]:
+        """What a series' past tells beside its lags, when it is known up to `gap` steps back."""
+        terms = _slow_mean_terms(name, gap)
+        if self.period:
+            # The season's change over the gap, and at each of the two newest known steps.
+            terms.append(Term.of(name, 0, "season", span=gap))
+            terms.append(Term.of(name, gap, "season", span=1))
+            terms.append(Term.of(name, gap + 1, "season", span=1))
+        return terms
 
 
 class History:
@@ -119,16 +134,6 @@ class History:
             }
             derived[view] = derive[view](name)
         return derived[view]
-
-    def own_terms(self, name: str, gap: int) -> list[Term]:
-        """What a series' past tells beside its lags, when it is known up to `gap` steps back."""
-        terms = _slow_mean_terms(name, gap)
-        if self.settings.period:
-            # The season's change over the gap, and at each of the two newest known steps.
-            terms.append(Term.of(name, 0, "season", span=gap))
-            terms.append(Term.of(name, gap, "season", span=1))
-            terms.append(Term.of(name, gap + 1, "season", span=1))
-        return terms
 
     def huber_weights(self, name: str) -> np.ndarray:
         """A weight for each step, which is below 1 where a series has a large surprise."""

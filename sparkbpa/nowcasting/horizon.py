@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
+import pandas as pd
+
 from sparkbpa.errors import InputError
-from sparkbpa.model.dataset import Dataset
+from sparkbpa.model.dataset import Dataset, TargetData
 from sparkbpa.model.nowcast_options import NowcastOptions
 from sparkbpa.model.panel import Panel
 from sparkbpa.model.records import Run
 from sparkbpa.model.select_options import SelectOptions
 from sparkbpa.model.settings import FOR_NOWCAST, Settings
 from sparkbpa.nowcasting.calendar import Calendar
-from sparkbpa.nowcasting.stored import for_targets, inherited, steps_seen, with_later_lags
+from sparkbpa.nowcasting.stored import for_targets, inherited, steps_seen, under_threshold
 from sparkbpa.prepare.regression import choose_transform, known_series
 from sparkbpa.stability.plan import Plan
 
@@ -92,27 +94,45 @@ def each_horizon(
 ) -> Iterator[Horizon]:
     """The horizons in ascending order. Lags are the shortest one's, and grow with the horizon."""
     if stored:
-        stored = for_targets(stored, data)
-        select_options = inherited(select_options, stored.record)
+        # The stored run's other targets were no candidates, so they stay out.
+        others = stored.record.targets.keys() - {*data.targets}
+        data = replace(data, left_out=data.left_out | dict.fromkeys(others, "another target"))
+        stored = under_threshold(for_targets(stored, data), select_options)
+        select_options = inherited(select_options, stored.record, options.horizons[0])
     for ahead in options.horizons:
         further = ahead - options.horizons[0]
         lags = tuple(lag + further for lag in select_options.lags)
-        yield Horizon.of(
-            data,
-            replace(select_options, lags=lags),
-            replace(options, horizon=(ahead,)),
-            with_later_lags(stored, further) if stored else None,
-        )
+        with_lags = replace(select_options, lags=lags)
+        yield Horizon.of(data, with_lags, replace(options, horizon=(ahead,)), stored)
+
+
+def training_targets(
+    data: TargetData, options: NowcastOptions, stored: Run | None, separate: bool
+) -> pd.DataFrame:
+    """The targets, with NaN after the training span. Separate targets each have their own."""
+    targets = data.targets.mask(_is_distrusted(data, options.distrust))
+    groups = [[name] for name in targets] if separate else [list(targets)]
+    for names in groups:
+        if stored:
+            stop = data.steps_until(stored.record.selected_until, "selected_until")
+        else:
+            stop = _training_stop(replace(data, targets=targets[names]), options)
+        targets.loc[stop:, names] = float("nan")
+    return targets
 
 
 def _without_distrusted(data: Dataset, count: int) -> Dataset:
     if not count:
         return data
-    is_recent = data.targets.notna()[::-1].cumsum()[::-1] <= count
-    return replace(data, targets=data.targets.mask(is_recent), distrusts_targets=True)
+    return replace(data, targets=data.targets.mask(_is_distrusted(data, count)), distrusted=count)
 
 
-def _training_stop(data: Dataset, options: NowcastOptions) -> int:
+def _is_distrusted(data: TargetData, count: int) -> pd.DataFrame:
+    """Which are among each target's last `count` values."""
+    return data.targets.notna()[::-1].cumsum()[::-1] <= count
+
+
+def _training_stop(data: TargetData, options: NowcastOptions) -> int:
     if options.train_end is not None:
         return data.steps_until(options.train_end, "--train-end")
     observed = data.observed()

@@ -11,18 +11,17 @@ from typing import TypeVar
 from sparkbpa.model.panel import Panel, fetch
 from sparkbpa.model.records import Run
 from sparkbpa.model.releases import Releases
-from sparkbpa.model.select_options import Threshold
 from sparkbpa.model.stages import stage
 from sparkbpa.nowcasting import shortlists
 from sparkbpa.nowcasting.history import HistorySettings
 from sparkbpa.nowcasting.horizon import Horizon
 from sparkbpa.nowcasting.models import promising
+from sparkbpa.nowcasting.schedule import warm_up_steps
 from sparkbpa.nowcasting.shortlists import Search, Shortlists
-from sparkbpa.nowcasting.timeline import warm_up_steps
+from sparkbpa.nowcasting.stored import with_lags
 from sparkbpa.prepare.dynamics import calendar_periods
 from sparkbpa.stability import algorithm
 from sparkbpa.stability.plan import Plan
-from sparkbpa.stability.threshold import with_threshold
 
 Selections = dict[int, Run]  # by the number of steps that each saw, ascending
 Task = TypeVar("Task", Plan, Search)
@@ -47,6 +46,11 @@ class Inputs:
     def history_settings(self) -> HistorySettings:
         return _history_settings(self.horizon, self.selections)
 
+    def allowed(self, names: Sequence[str], stop: int) -> list[str]:
+        """Those of some candidates that the selection on the steps before `stop` allows."""
+        barred = shortlists.barred(self.horizon.data, self.selections[stop])
+        return [name for name in names if name not in barred]
+
     def candidate_names(self) -> set[str]:
         """Every candidate that some model uses."""
         kind = self.horizon.options.model
@@ -58,7 +62,11 @@ class Inputs:
 def select(horizons: Sequence[Horizon]) -> list[Selections]:
     """Make each horizon's selections, or take its stored one."""
     if horizons[0].stored:
-        return [_stored_selection(horizon) for horizon in horizons]
+        return [
+            {horizon.training_stop: with_lags(horizon.stored, horizon.settings.lags)}
+            for horizon in horizons
+            if horizon.stored
+        ]
     plans = [{stop: horizon.plan(stop) for stop in horizon.stops} for horizon in horizons]
     return _in_shared_scans(algorithm.select, plans)
 
@@ -74,12 +82,14 @@ def shortlist(horizons: Sequence[Horizon], selections: Sequence[Selections]) -> 
 
 
 def fetch_candidates(all_inputs: Sequence[Inputs]) -> list[dict[str, Releases]]:
-    """The releases of each horizon's candidates. A series that no longer exists is left out.
+    """The releases of each horizon's candidates, but for any that are gone or excluded.
 
     Series with vintages or a finer step come from their sources, and the rest from the panel.
     """
     datasets = [inputs.horizon.data for inputs in all_inputs]
-    wanted = [inputs.candidate_names() for inputs in all_inputs]
+    wanted = [
+        inputs.candidate_names() - inputs.horizon.data.left_out.keys() for inputs in all_inputs
+    ]
     with stage("Fetching the series for the nowcast"):
         candidates = [
             data.releases(sorted(names)) for data, names in zip(datasets, wanted, strict=True)
@@ -106,19 +116,13 @@ def _in_shared_scans(
     return [{key: answers[id(task)] for key, (_, task) in group.items()} for group in groups]
 
 
-def _stored_selection(horizon: Horizon) -> Selections:
-    assert horizon.stored
-    # The run may have been stored without the evidence for each predictor, which this restores.
-    tables = with_threshold(horizon.stored, Threshold()).tables
-    return {horizon.training_stop: Run(horizon.stored.record, tables)}
-
-
 def _searches(horizon: Horizon, selections: Selections) -> dict[str, tuple[Panel, Search]]:
     selection = selections[horizon.training_stop]
     searches = {}
     if horizon.options.model == "robust" and horizon.settings.preset != "paper":
+        history_settings = _history_settings(horizon, selections)
         searches["weak"] = shortlists.for_weak_terms(
-            horizon.training, selection, horizon.settings, _history_settings(horizon, selections)
+            horizon.training, selection, horizon.training_stop, horizon.settings, history_settings
         )
     if horizon.options.baselines:
         _, plan = horizon.plan(horizon.training_stop)
@@ -135,6 +139,8 @@ def _history_settings(horizon: Horizon, selections: Selections) -> HistorySettin
         first_lag=horizon.options.first_lag,
         period=_shortest_period(horizon, selections[stop]),
         witnesses=[name for name in leading if name not in horizon.targets],
+        targets=horizon.targets,
+        ahead=horizon.options.ahead,
     )
 
 

@@ -1,179 +1,174 @@
 """The methods whose estimates a nowcast reports: the product's own, `stable`, and the baselines.
 
-A method is a function from a `Backtest` to a `Replay`, listed in one of the two tables at the end.
+A method is a function from a `Task` to an `Estimator`, listed in one of the two tables at the end.
+A task holds no data, so an estimator has only the `Known` with which it is called.
 """
 
 import logging
 import math
-from collections.abc import Callable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, partial
 
-import numpy as np
-
-from sparkbpa.errors import Notes
+from sparkbpa.model.nowcast_options import NowcastOptions
+from sparkbpa.model.settings import Settings
 from sparkbpa.nowcasting import baselines, models
-from sparkbpa.nowcasting.ensemble import Ensemble, Estimate, Replay
-from sparkbpa.nowcasting.history import Term
-from sparkbpa.nowcasting.inputs import Inputs
+from sparkbpa.nowcasting.ensemble import Ensemble, Estimate, Estimator
+from sparkbpa.nowcasting.history import HistorySettings, Term
+from sparkbpa.nowcasting.known import Known, Selection
 from sparkbpa.nowcasting.rolling import Model
-from sparkbpa.nowcasting.schedule import Schedule
-from sparkbpa.nowcasting.timeline import WARM_UP, Timeline
+from sparkbpa.nowcasting.schedule import WARM_UP
 from sparkbpa.prepare.regression import plain_design
 
 log = logging.getLogger("sparkbpa")
 
 
 @dataclass(frozen=True)
-class Backtest:
-    """One target's schedule of estimates, and what a method may use to make them."""
+class Task:
+    """To estimate one target at one horizon."""
 
-    inputs: Inputs
-    timeline: Timeline
     target: str
-    schedule: Schedule
-    notes: Notes
-
-    @cached_property
-    def as_published(self) -> Schedule:
-        """The schedule for a method that knows nothing of revisions."""
-        return self.schedule.as_published()
+    controls: Sequence[str]
+    options: NowcastOptions
+    settings: Settings
+    history_settings: HistorySettings
 
     @property
     def autoregression(self) -> Model:
-        options = self.inputs.horizon.options
-        return models.autoregression(self.target, options.first_lag, options.window)
+        return models.autoregression(self.target, self.options.first_lag, self.options.window)
 
     @property
     def seasonal_lag(self) -> int | None:
         """The smallest whole number of seasons, in steps, at which the target is known."""
-        period = round(self.timeline.history_settings.period or 0)
+        period = round(self.history_settings.period or 0)
         if not period:
             return None
-        return period * math.ceil(self.inputs.horizon.options.first_lag / period)
+        return period * math.ceil(self.options.first_lag / period)
 
 
-Method = Callable[[Backtest], Replay | None]  # gives None where it does not apply
+Method = Callable[[Task], Estimator | None]  # gives None where it does not apply
 
 
-def each_method(backtest: Backtest) -> Iterator[tuple[str, Replay]]:
-    """The name and the estimates of each method that the run reports, in the tables' order."""
+def each_method(task: Task) -> Iterator[tuple[str, Estimator]]:
+    """The name and a new estimator of each method that the run reports, in the tables' order."""
     names = list(ALWAYS_RUN)
     position = names.index("ar") + 1
-    names[position:position] = dict.fromkeys(backtest.inputs.horizon.options.baselines)
+    names[position:position] = dict.fromkeys(task.options.baselines)
     for name in names:
         if name in ON_REQUEST:
             log.info("Baseline %s", name)
-        replay = (ALWAYS_RUN | ON_REQUEST)[name](backtest)
-        if replay is not None:
-            yield name, replay
+        estimator = (ALWAYS_RUN | ON_REQUEST)[name](task)
+        if estimator is not None:
+            yield name, estimator
 
 
-def stable(backtest: Backtest) -> Replay:
-    """The product's ensemble. Each selection serves the steps until the next is made."""
-    inputs = backtest.inputs
-    horizon = inputs.horizon
-    schedule = backtest.schedule
-    controls = [Term.of(str(name), horizon.settings.lags[0]) for name in horizon.data.controls]
-    later_starts = [horizon.first_estimate(stop) for stop in horizon.stops[1:]]
-    switches = np.searchsorted(np.maximum.accumulate(schedule.steps), later_starts).tolist()
-    begins = [0, *switches]
-    ends = [*switches, len(schedule.steps)]
-    estimates: list[Estimate] = []
-    for stop, begin, end in zip(horizon.stops, begins, ends, strict=True):
+class Stable:
+    """The product's estimator: an ensemble that is built anew from each selection."""
+
+    def __init__(self, task: Task) -> None:
+        self.task = task
+        self.selection: Selection | None = None
+        self.ensemble = Ensemble([], n_predictors=0)
+        self.earlier: deque[Known] = deque(maxlen=WARM_UP)
+
+    def __call__(self, known: Known) -> Estimate:
+        if known.selections[-1] is not self.selection:
+            self.selection = known.selections[-1]
+            self.ensemble = self._ensemble(self.selection)
+            # Repeating the last estimates gives the new members a record.
+            for earlier in self.earlier:
+                self.ensemble(earlier)
+        self.earlier.append(known)
+        return self.ensemble(known)
+
+    def _ensemble(self, selection: Selection) -> Ensemble:
+        task = self.task
         members = models.Members(
-            base=backtest.autoregression,
-            selection=inputs.selections[stop],
-            history=backtest.timeline.known_for(horizon.first_estimate(stop), backtest.target),
-            stop=stop,
-            kind=horizon.options.model,
-            controls=controls,
-            seasonal_lag=backtest.seasonal_lag,
-            weak_names=inputs.weak.get(backtest.target, []),
-            lags=horizon.settings.lags,
+            base=task.autoregression,
+            selection=selection.run,
+            known=selection.known,
+            stop=selection.stop,
+            kind=task.options.model,
+            controls=[Term.of(name, task.settings.lags[0]) for name in task.controls],
+            seasonal_lag=task.seasonal_lag,
+            weak_names=selection.weak_names,
+            lags=task.settings.lags,
         )
-        if members.stable.empty:
-            _warn_of_empty_stable_set(backtest, stop)
-        if begin < end:
-            warm_up = min(begin, WARM_UP)
-            ensemble = Ensemble(members.models(), members.label)
-            estimates += ensemble.replay(schedule.part(begin - warm_up, end))[warm_up:]
-    return Replay(len(members.stable), estimates)
+        return Ensemble(members.models(), len(members.stable), members.label)
 
 
-def _warn_of_empty_stable_set(backtest: Backtest, stop: int) -> None:
-    fallback = "the autoregression"
-    if backtest.inputs.weak.get(backtest.target):
-        fallback = "the target's past and on weak predictors"
-    until = backtest.inputs.horizon.data.label(stop - 1)
-    backtest.notes.warn(
-        f"The stable set of {backtest.target} up to {until} is empty, "
-        f"so its estimates fall back to {fallback}."
-    )
+def _last(task: Task) -> Estimator:
+    return partial(baselines.last_value, lag=task.options.first_lag)
 
 
-def _last(backtest: Backtest) -> Replay:
-    lag = backtest.inputs.horizon.options.first_lag
-    return Replay(1, baselines.last_values(backtest.as_published, backtest.target, lag))
-
-
-def _seasonal(backtest: Backtest) -> Replay | None:
-    lag = backtest.seasonal_lag
-    if not lag:
+def _seasonal(task: Task) -> Estimator | None:
+    if not task.seasonal_lag:
         return None
-    return Replay(1, baselines.last_values(backtest.as_published, backtest.target, lag))
+    return partial(baselines.last_value, lag=task.seasonal_lag)
 
 
-def _autoregression(backtest: Backtest) -> Replay:
-    model = backtest.autoregression
-    return Replay(len(model.terms), Ensemble([model]).replay(backtest.as_published))
+def _autoregression(task: Task) -> Estimator:
+    model = task.autoregression
+    return _blind_to_revisions(Ensemble([model], len(model.terms)))
 
 
-def _seasonal_autoregression(backtest: Backtest) -> Replay | None:
-    if not backtest.seasonal_lag:
+def _seasonal_autoregression(task: Task) -> Estimator | None:
+    if not task.seasonal_lag:
         return None
-    model = replace(backtest.autoregression, season=backtest.seasonal_lag)
-    return Replay(len(model.terms) + 2, Ensemble([model]).replay(backtest.as_published))
+    model = replace(task.autoregression, season=task.seasonal_lag)
+    return _blind_to_revisions(Ensemble([model], len(model.terms) + 2))
 
 
-def _own_past(backtest: Backtest) -> Replay:
-    model = models.made_robust(backtest.autoregression)
-    n_predictors = len(model.usual_terms(backtest.timeline.latest))
-    return Replay(n_predictors, Ensemble([model]).replay(backtest.schedule))
+def _own_past(task: Task) -> Estimator:
+    model = models.made_robust(task.autoregression)
+    return Ensemble([model], len(model.usual_terms(task.history_settings)))
 
 
-def _argo(backtest: Backtest) -> Replay:
-    shortlist = backtest.inputs.for_baselines[backtest.target]
-    lags = backtest.inputs.horizon.settings.lags
-    predictors = [(name, lag) for name in shortlist for lag in lags]
-    return baselines.argo(backtest.as_published, backtest.autoregression, predictors)
+def _argo(task: Task) -> Estimator:
+    def estimate(known: Known) -> Estimate:
+        names = known.selections[0].baseline_names
+        predictors = [(name, lag) for name in names for lag in task.settings.lags]
+        return baselines.argo(known, task.autoregression, predictors)
+
+    return _blind_to_revisions(estimate)
 
 
-def _selected_once(selector: str, backtest: Backtest) -> Replay:
+def _selected_once(selector: str, task: Task) -> Estimator:
     """Rolling least squares on what another selector chooses from the training span."""
-    horizon = backtest.inputs.horizon
-    target = backtest.target
-    stop = horizon.training_stop
-    default_lags = 0 if horizon.settings.preset == "paper" else models.OWN_LAGS
+
+    @cache
+    def ensemble(selection: Selection) -> Ensemble:
+        terms = _chosen_by(selector, task, selection)
+        return Ensemble([replace(task.autoregression, terms=terms)], len(terms))
+
+    return _blind_to_revisions(lambda known: ensemble(known.selections[0])(known))
+
+
+def _chosen_by(selector: str, task: Task, selection: Selection) -> tuple[Term, ...]:
+    known = selection.known
+    stop = selection.stop
+    default_lags = 0 if task.settings.preset == "paper" else models.OWN_LAGS
     settings = replace(
-        horizon.settings,
-        target_lags=horizon.settings.target_lags or default_lags,
+        task.settings,
+        target_lags=task.settings.target_lags or default_lags,
         penalize_target_lags=True,
     )
-    history = backtest.timeline.known_for(horizon.first_estimate(stop), target)
-    targets = {name: history.observed[name][:stop] for name in horizon.targets}
-    design = plain_design(target, targets, horizon.targets, settings, horizon.options.first_lag)
-    shortlist = backtest.inputs.for_baselines[target]
-    problem = design.problem({name: history.filled[name][:stop] for name in shortlist}, design.rows)
-    q = backtest.inputs.selections[stop].record.method.q or 1
-    chosen = baselines.choose(selector, problem, target, q)
-    model = replace(backtest.autoregression, terms=tuple(Term.of(*pair) for pair in chosen))
-    return Replay(len(chosen), Ensemble([model]).replay(backtest.as_published))
+    targets = {name: known.observed(name)[:stop] for name in task.history_settings.targets}
+    design = plain_design(task.target, targets, list(targets), settings, task.options.first_lag)
+    candidates = {name: known.filled(name)[:stop] for name in selection.baseline_names}
+    q = selection.run.record.method.q or 1
+    chosen = baselines.choose(selector, design.problem(candidates, design.rows), task.target, q)
+    return tuple(Term.of(name, lag) for name, lag in chosen)
+
+
+def _blind_to_revisions(estimator: Estimator) -> Estimator:
+    return lambda known: estimator(known.as_published())
 
 
 # report/answers.py has the words for each of these baselines, which use no candidates.
 ALWAYS_RUN: dict[str, Method] = {
-    "stable": stable,
+    "stable": Stable,
     "last": _last,
     "seasonal": _seasonal,
     "ar": _autoregression,

@@ -17,7 +17,8 @@ from sparkbpa.model.records import Run
 from sparkbpa.model.select_options import Threshold
 from sparkbpa.model.settings import FOR_NOWCAST
 from sparkbpa.nowcasting.ensemble import PAST
-from sparkbpa.nowcasting.history import History, Term, series_of
+from sparkbpa.nowcasting.history import Term, series_of
+from sparkbpa.nowcasting.known import Known
 from sparkbpa.nowcasting.rolling import Model
 from sparkbpa.stability.scores import predictors_in, score_column
 from sparkbpa.stability.threshold import with_threshold
@@ -67,13 +68,21 @@ def promising(selection: Run, kind: str) -> pd.DataFrame:
     return scores[scores["selected"] | (rank <= LEADING)]
 
 
+def usable(selection: Run, kind: str, target: str, first_lag: int) -> pd.DataFrame:
+    """One target's `promising` predictors, less any target's lags that come out too late."""
+    rows = promising(selection, kind)
+    is_target = rows["series_id"].isin(selection.record.targets)
+    is_unpublished = is_target & (rows["lag"] < first_lag)
+    return rows[(rows["target"] == target) & ~is_unpublished]
+
+
 @dataclass(frozen=True)
 class Members:
     """Builds the members of one target's ensemble from one selection."""
 
     base: Model  # the target's autoregression
     selection: Run
-    history: History  # as it was known when the selection was made
+    known: Known  # when the selection was made
     stop: int  # the selection saw the steps before this one
     kind: str  # the value of --model
     controls: Sequence[Term]
@@ -83,11 +92,7 @@ class Members:
 
     @cached_property
     def rows(self) -> pd.DataFrame:
-        """The target's `promising` predictors, less any target's lags that come out too late."""
-        rows = promising(self.selection, self.kind)
-        is_target = rows["series_id"].isin(self.selection.record.targets)
-        is_unpublished = is_target & (rows["lag"] < self.base.first_lag)
-        return rows[(rows["target"] == self.base.target) & ~is_unpublished]
+        return usable(self.selection, self.kind, self.base.target, self.base.first_lag)
 
     @cached_property
     def stable(self) -> pd.DataFrame:
@@ -139,7 +144,7 @@ class Members:
         terms = []
         for _, cluster in _by_cluster(rows):
             names = cluster["series_id"].tolist()
-            scales = [self.history.filled[name][: self.stop].std() or np.inf for name in names]
+            scales = [self.known.filled(name)[: self.stop].std() or np.inf for name in names]
             weights = cluster["weight"] / scales if len(names) > 1 else [1.0]
             terms.append(Term(tuple(zip(names, weights, strict=True)), int(cluster["lag"].iloc[0])))
         return terms
@@ -183,7 +188,7 @@ def with_weak_terms(members: Members) -> Model | None:
     """Many series, each minus what its own past predicts, and shrunk according to its evidence."""
     names = {*members.weak_names, *members.rows["series_id"]}
     names -= set(members.selection.record.targets)
-    keys = sorted(key for key in members.history.observed if series_of(key) in names)
+    keys = sorted(key for key in members.known.names if series_of(key) in names)
     if not keys:
         return None
     lags = sorted({*members.lags, max(members.lags) + 1})

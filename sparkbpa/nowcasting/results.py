@@ -1,6 +1,8 @@
 """The methods' estimates as the tables that users get, in the target's own units."""
 
-from collections.abc import Callable, Hashable
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -9,20 +11,44 @@ import pandas as pd
 
 from sparkbpa.model.dataset import Dataset
 from sparkbpa.model.nowcast_options import NowcastOptions
+from sparkbpa.model.releases import ALWAYS, NOW
 from sparkbpa.model.tables import Tables
 from sparkbpa.nowcasting import accuracy
 from sparkbpa.nowcasting.accuracy import HUB_COVERAGES
-from sparkbpa.nowcasting.baselines import last_values
-from sparkbpa.nowcasting.ensemble import PAST, Replay
+from sparkbpa.nowcasting.baselines import last_value
+from sparkbpa.nowcasting.ensemble import PAST, Estimate
+from sparkbpa.nowcasting.horizon import Horizon
+from sparkbpa.nowcasting.known import Known
 from sparkbpa.nowcasting.models import Cluster
 from sparkbpa.nowcasting.schedule import Schedule
+from sparkbpa.nowcasting.units import Units
 
 HALF_COVERAGES = np.array(HUB_COVERAGES) / 2
 LEVELS = np.round([*(0.5 - HALF_COVERAGES[::-1]), 0.5, *(0.5 + HALF_COVERAGES)], 3).tolist()
 KEYS = ["target", "time", "method", "horizon"]
 CONTRIBUTION_COLUMNS = ["target", "time", "horizon", "part", "cluster", "series_id", "value"]
+LIMITS = "limits"  # the part of an estimate by which the target's limits moved it
 
-Inverse = Callable[[np.ndarray], np.ndarray]  # from the models' scale to the target's own units
+
+@dataclass(frozen=True)
+class Backtest:
+    """What all methods' estimates of one schedule share. Arrays are (estimates,)."""
+
+    target: str
+    schedule: Schedule
+    known: Sequence[Known]
+    units: Units
+    actual: np.ndarray  # in the units of each estimate's date
+
+    @classmethod
+    def of(
+        cls, horizon: Horizon, target: str, schedule: Schedule, known: Sequence[Known]
+    ) -> Backtest:
+        dates = [moment.date or ALWAYS for moment in schedule.moments]
+        bases = horizon.calendar.bases[target].on(np.array([*dates, NOW]))
+        units = Units.of(known, str(horizon.settings.transform), horizon.options.limits, bases[:-1])
+        latest = horizon.published.targets[target].to_numpy()[schedule.steps]
+        return cls(target, schedule, known, units, actual=latest * (bases[:-1] / bases[-1]))
 
 
 @dataclass
@@ -31,27 +57,31 @@ class Results:
 
     data: Dataset
     options: NowcastOptions
-    frames: list[pd.DataFrame] = field(default_factory=list)  # with a column for each of LEVELS too
+    # Both of these are by target and method. The frames have a column for each of LEVELS too.
+    frames: dict[tuple[str, str], list[pd.DataFrame]] = field(default_factory=dict)
+    n_predictors: dict[tuple[str, str], int] = field(default_factory=dict)
     contributions: list[dict[str, Any]] = field(default_factory=list)
-    n_predictors: dict[tuple[str, str], int] = field(default_factory=dict)  # by target and method
 
-    def add(
-        self, target: str, method: str, schedule: Schedule, replay: Replay, inverse: Inverse
-    ) -> None:
+    def add(self, method: str, backtest: Backtest, estimates: Sequence[Estimate]) -> None:
         """Keep the estimates that a schedule reports, with their intervals."""
-        self.n_predictors[target, method] = replay.n_predictors
-        values = self._values(target, schedule, replay)
-        widths = self._half_widths(values, schedule, replay)
+        target = backtest.target
+        schedule = backtest.schedule
+        self.n_predictors[target, method] = estimates[-1].n_predictors if estimates else 0
+        unlimited = self._values(backtest, estimates)
+        values = backtest.units.within_limits(unlimited)
+        widths = self._half_widths(values, backtest, estimates)
+        offsets = np.c_[np.zeros(len(values)), -widths[:, 0], widths[:, 0]]
+        estimate, lower, upper = backtest.units.around(values, offsets).T
         dates = pd.to_datetime([moment.date for moment in schedule.moments], unit="us")
         frame = pd.DataFrame(
             {
                 "target": target,
                 "time": self.data.times[schedule.steps],
                 "method": method,
-                "estimate": inverse(values),
-                "lower": inverse(values - widths[:, 0]),
-                "upper": inverse(values + widths[:, 0]),
-                "actual": self.data.targets[target].to_numpy()[schedule.steps],
+                "estimate": estimate,
+                "lower": lower,
+                "upper": upper,
+                "actual": backtest.actual,
                 "horizon": self.options.ahead,
                 "final": schedule.is_final,
                 "as_of": dates.floor("s" if self.data.step.startswith("PT") else "D"),
@@ -60,14 +90,19 @@ class Results:
         if self.options.quantiles:
             above = widths[:, 1:]
             median = 0 * widths[:, 0]  # is NaN, like the other quantiles, if there is no interval
-            frame[LEVELS] = inverse(values[:, None] + np.c_[-above[:, ::-1], median, above])
-        self.frames.append(frame[schedule.reported])
+            frame[LEVELS] = backtest.units.around(values, np.c_[-above[:, ::-1], median, above])
+        self.frames.setdefault((target, method), []).append(frame[schedule.reported])
         if method == "stable":
-            self._add_contributions(target, schedule, replay, values)
+            self._add_contributions(backtest, estimates, unlimited, values)
+
+    def of(self, target: str, method: str) -> pd.DataFrame:
+        """One method's reported estimates of one target."""
+        frames = self.frames[target, method]
+        return _joined(frames).sort_values("time", kind="stable")
 
     def added_to(self, tables: Tables) -> Tables:
         """A selection's tables, with those of the estimates."""
-        estimates = self._sorted_estimates()
+        estimates = _joined([self.of(*key) for key in self.frames]).reset_index(drop=True)
         metrics = [self._metrics(estimates, target, method) for target, method in self.n_predictors]
         contributions = pd.DataFrame(self.contributions, columns=CONTRIBUTION_COLUMNS)
         contributions = contributions.astype({"cluster": "Int64", "value": float})
@@ -79,42 +114,42 @@ class Results:
             contributions=contributions.sort_values(["target", "time"], kind="stable"),
         )
 
-    def _values(self, target: str, schedule: Schedule, replay: Replay) -> np.ndarray:
+    def _values(self, backtest: Backtest, estimates: Sequence[Estimate]) -> np.ndarray:
         """The estimates, (estimates,). Where a model gave none, the last value stands in."""
-        values = np.array([estimate.value for estimate in replay.estimates], float)
-        if np.isfinite(values).all():
-            return values
-        stand_ins = last_values(schedule, target, self.options.first_lag)
-        return np.where(np.isfinite(values), values, [estimate.value for estimate in stand_ins])
+        values = np.array([estimate.value for estimate in estimates], float)
+        for number in np.flatnonzero(~np.isfinite(values)).tolist():
+            values[number] = last_value(backtest.known[number], self.options.first_lag).value
+        return values
 
-    def _half_widths(self, values: np.ndarray, schedule: Schedule, replay: Replay) -> np.ndarray:
+    def _half_widths(
+        self, values: np.ndarray, backtest: Backtest, estimates: Sequence[Estimate]
+    ) -> np.ndarray:
         """(estimates, levels): for --level, and then for any quantiles' coverages."""
         levels = [self.options.level]
         if self.options.quantiles:
             levels += HUB_COVERAGES
-        scales = np.array([estimate.scale for estimate in replay.estimates], float)
+        schedule = backtest.schedule
+        scales = np.array([estimate.scale for estimate in estimates], float)
         errors = (values - schedule.outcomes) / np.where(scales > 0, scales, np.nan)
         return accuracy.half_widths(errors, schedule.known, levels) * scales[:, None]
 
     def _add_contributions(
-        self, target: str, schedule: Schedule, replay: Replay, values: np.ndarray
+        self,
+        backtest: Backtest,
+        estimates: Sequence[Estimate],
+        unlimited: np.ndarray,
+        values: np.ndarray,
     ) -> None:
-        for number in np.flatnonzero(schedule.reported).tolist():
-            parts = replay.estimates[number].parts or {}
+        for number in np.flatnonzero(backtest.schedule.reported).tolist():
+            parts = estimates[number].parts or {}
             if not np.isfinite(sum(parts.values())):
-                parts = {PAST: values[number]}
-            time = self.data.times[schedule.steps[number]]
-            key = {"target": target, "time": time, "horizon": self.options.ahead}
+                parts = {PAST: unlimited[number]}
+            if values[number] != unlimited[number]:
+                parts = parts | {LIMITS: values[number] - unlimited[number]}
+            time = self.data.times[backtest.schedule.steps[number]]
+            key = {"target": backtest.target, "time": time, "horizon": self.options.ahead}
             for label, value in parts.items():
                 self.contributions.append({**key, **_part_columns(label), "value": value})
-
-    def _sorted_estimates(self) -> pd.DataFrame:
-        """All rows, by target and method in the order in which they came, and then by time."""
-        frames = [frame for frame in self.frames if len(frame)]
-        table = pd.concat(frames if frames else self.frames[:1])
-        order = {key: rank for rank, key in enumerate(self.n_predictors)}
-        ranks = [order[key] for key in zip(table["target"], table["method"], strict=True)]
-        return table.iloc[np.lexsort((table["time"], ranks))].reset_index(drop=True)
 
     def _metrics(self, estimates: pd.DataFrame, target: str, method: str) -> dict[str, Any]:
         tested = estimates[(estimates["target"] == target) & estimates["final"]]
@@ -132,6 +167,11 @@ class Results:
             actual = rows["actual"].to_numpy()
             metrics["wis"] = accuracy.weighted_interval_score(rows[LEVELS], actual)
         return metrics
+
+
+def _joined(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """An empty frame would change the columns' types, so it is used only if all are."""
+    return pd.concat([frame for frame in frames if len(frame)] or frames[:1])
 
 
 def _errors(rows: pd.DataFrame) -> np.ndarray:

@@ -158,10 +158,25 @@ def _log_offset(values: np.ndarray) -> float | None:
 def unfinished_steps(values: np.ndarray) -> int:
     """How many last values fall away faster than any before them did, as incomplete counts do."""
     values = values[np.isfinite(values)]
-    if len(values) < 30 or values.min() < 0 or not values.any():
+    earlier = values[:-MOST_UNFINISHED]
+    if len(values) < 30 or (earlier < 0).mean() > 0.02 or not (earlier > 0).any():
         return 0
-    logs = np.log(values + 0.05 * np.median(values[values > 0]))
+    n_empty = int(np.cumprod(values[::-1] <= 0).sum())
+    if n_empty and (values[-n_empty:].min() < 0 <= earlier.min() or values[:-n_empty].min() > 0):
+        return n_empty  # The target was never so low before.
+    logs = np.log(np.maximum(values, 0) + 0.05 * np.median(values[values > 0]))
+    if n_empty > 1:
+        # A run of zeros is one fall, and it is the first of them that shows how steep.
+        count = _steep_falls(logs[: len(logs) - n_empty + 1])
+        return count + n_empty - 1 if count else 0
+    return _steep_falls(logs)
+
+
+def _steep_falls(logs: np.ndarray) -> int:
+    """How many of the last steps make up a fall that is well beyond any earlier one."""
     changes = np.diff(logs)
+    if len(changes) <= 2 * MOST_UNFINISHED:
+        return 0
     is_steep = changes < -np.quantile(np.abs(changes[:-MOST_UNFINISHED]), 0.75)
     count = int(np.cumprod(is_steep[::-1][:MOST_UNFINISHED]).sum())  # the steep falls at the end
     # The newest count is the least complete, so it should fall the most.

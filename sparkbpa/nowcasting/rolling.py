@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkbpa.model.series import lagged
-from sparkbpa.nowcasting.history import History, Term
+from sparkbpa.nowcasting.history import HistorySettings, Term
+from sparkbpa.nowcasting.known import Known, Regression
+from sparkbpa.nowcasting.schedule import STALE
 
-STALE = 2  # steps for which a candidate's last value may stand in for a missing one
 PRIOR_ROWS = 1.0  # rows' worth of evidence that the season and the slow mean have no effect
 STRONGEST = 60  # of the weak terms, the most that one fit uses
 WEAK_RIDGES = (1.0, 8.0)  # a model with weak terms has a fit for each, with each half-life
@@ -43,41 +43,41 @@ class Model:
     def n_fits(self) -> int:
         return len(self.half_lives) * self.fits_per_half_life
 
-    def terms_at(self, history: History, step: int) -> tuple[Term, ...]:
+    def terms_at(self, known: Known) -> tuple[Term, ...]:
         """The terms known at a step: the target's lags skip holes, and ended series drop out."""
-        hole = int(history.age[self.target][step - self.first_lag])
+        hole = known.age(self.target, self.first_lag)
         gap = self.first_lag + hole
         terms = []
         for term in self.terms:
             if term.name == self.target:
                 terms.append(term._replace(lag=term.lag + hole))
                 continue
-            live = [pair for pair in term.members if history.age[pair[0]][step - term.lag] <= STALE]
+            live = [pair for pair in term.members if known.age(pair[0], term.lag) <= STALE]
             if live:
                 terms.append(term._replace(members=tuple(live)))
         if self.season:
             terms += [Term.of(self.target, self.season + back) for back in (0, 1)]
-        if self.is_robust and hole and _seldom_spanned(history, self.target, step, gap):
+        if self.is_robust and hole and _seldom_spanned(known, gap):
             # Too few rows show what such old values are worth, so last season's replaces them.
             terms = [term for term in terms if term.name != self.target]
-            period = round(history.settings.period or 0)
+            period = round(known.settings.period or 0)
             if period >= self.first_lag:
                 terms.append(Term.of(self.target, period))
         elif self.is_robust:
-            terms += history.own_terms(self.target, gap)
+            terms += known.settings.own_terms(self.target, gap)
         # A term that reaches back over half of the steps would leave too few rows.
-        return tuple(term for term in dict.fromkeys(terms) if term.lag + term.span < step / 2)
+        return tuple(term for term in dict.fromkeys(terms) if term.lag + term.span < known.step / 2)
 
-    def usual_terms(self, history: History) -> tuple[Term, ...]:
+    def usual_terms(self, settings: HistorySettings) -> tuple[Term, ...]:
         """The terms when nothing is missing."""
         if not self.is_robust:
             return self.terms
-        return (*self.terms, *history.own_terms(self.target, self.first_lag))
+        return (*self.terms, *settings.own_terms(self.target, self.first_lag))
 
 
-def _seldom_spanned(history: History, target: str, step: int, gap: int) -> bool:
+def _seldom_spanned(known: Known, gap: int) -> bool:
     """Whether few earlier values lie `gap` steps apart, as after a break in a seasonal record."""
-    is_known = history.age[target][: step - gap + 1] == 0
+    is_known = np.isfinite(known.observed(known.target)[: known.step - gap + 1])
     if len(is_known) <= gap:
         return True
     n_pairs = (is_known[gap:] & is_known[:-gap]).sum()
@@ -101,89 +101,50 @@ class Solution(NamedTuple):
 
 
 class RollingRegression:
-    """One set of regressors, whose cross-products grow as the steps advance.
+    """One set of regressors in one vintage, whose cross-products grow as the steps advance."""
 
-    `table` is (steps, terms + 2): a column of ones, the terms, and the target. It is measured from
-    its first complete row, `origin`, which keeps the cross-products accurate.
-    """
-
-    def __init__(self, history: History, model: Model, terms: Sequence[Term]) -> None:
+    def __init__(self, known: Known, model: Model, terms: Sequence[Term]) -> None:
         self.model = model
-        self.history = history
-        self.terms = (*terms, *model.weak)
-        self.target_terms = [k for k, term in enumerate(self.terms) if term.name == model.target]
-
-        y = history.observed[model.target]
-        columns = [history.column(term) for term in terms]
-        columns += [np.nan_to_num(history.column(term)) for term in model.weak]
-        table = np.array([np.zeros(len(y)), *columns, y]).T
-        self.is_complete = np.isfinite(table).all(axis=1)
-        for term in terms:
-            if term.name == model.target and term.view == "value":
-                # A value that was carried forward would flatter its lag.
-                self.is_complete &= np.isfinite(lagged(y, term.lag))
-        self.origin = np.nan_to_num(table[self.is_complete.argmax()])
-        self.table = np.nan_to_num(table - self.origin)
-        self.table[:, 0] = 1
-
-        self.weights = self._row_weights()
+        self.regressors = known.regressors(
+            Regression(tuple(terms), model.weak, model.level_weights, model.is_robust)
+        )
+        self.terms = self.regressors.terms
         self.ridge = np.array([model.ridge * (term.name != model.target) for term in self.terms])
-        self.prior = self._prior()
+        # This ridge keeps a season that has only begun from a wild coefficient.
+        is_derived = [term.name == model.target and term.view != "value" for term in self.terms]
+        self.prior = np.where(is_derived, PRIOR_ROWS * known.mean_square_change(), 0.0)
         self.decay = 0.5 ** (1 / np.array(model.half_lives))
-        self.sums = np.zeros((len(self.decay), table.shape[1], table.shape[1]))
+        n_columns = len(self.terms) + 2
+        self.sums = np.zeros((len(self.decay), n_columns, n_columns))
         self.n_rows = np.zeros((len(self.decay), 1))  # each row is faded, but not weighted
         self.stop = 0  # the sums hold the rows before this one
+        self.origin = np.nan  # from which the rows measure the target
         self.solution = self._solve()
 
-    def estimate(self, step: int, stop: int, history: History) -> Fits:
-        """Estimate a step from the rows before `stop`.
-
-        `history` may have better values of the target's lags than the one that is fitted.
-        """
-        if stop != self.stop:
-            self._advance(stop)
+    def estimate(self, known: Known) -> Fits:
+        """Fit to the rows that are trusted, and estimate the step."""
+        if known.n_trusted != self.stop:
+            self._advance(known)
             self.solution = self._solve()
         means, coef, spreads = self.solution
-        row = self.table[step, 1:-1].copy()
-        if history is not self.history:
-            for k in self.target_terms:
-                row[k] = history.column(self.terms[k])[step] - self.origin[1 + k]
-        effects = coef * (row - means[:, :-1])
-        return Fits(self.origin[-1] + means[:, -1] + effects.sum(axis=1), spreads, effects)
+        effects = coef * (known.row(self.regressors) - means[:, :-1])
+        return Fits(self.origin + means[:, -1] + effects.sum(axis=1), spreads, effects)
 
-    def _row_weights(self) -> np.ndarray:
-        """(steps,), before any fading."""
-        model = self.model
-        weights = np.ones(len(self.table))
-        if model.level_weights:
-            level = lagged(self.history.filled[model.target], model.first_lag)
-            level = np.nan_to_num(level - level[self.is_complete.argmax()])
-            weights = np.exp(level.clip(-5, 5))
-        if model.is_robust:
-            weights *= self.history.huber_weights(model.target)
-        return weights
-
-    def _prior(self) -> np.ndarray:
-        """A ridge, (terms,), that keeps a season that has only begun from a wild coefficient."""
-        target = self.model.target
-        changes = np.diff(self.history.filled[target][: self.history.settings.calibration])
-        mean_square = changes @ changes / max(1, len(changes))
-        is_derived = [term.name == target and term.view != "value" for term in self.terms]
-        return np.where(is_derived, PRIOR_ROWS * mean_square, 0.0)
-
-    def _advance(self, stop: int) -> None:
-        """Bring the sums up to the rows before `stop`."""
+    def _advance(self, known: Known) -> None:
+        """Bring the sums up to the rows that are trusted."""
+        stop = known.n_trusted
         window = self.model.window
         if window or stop < self.stop:
             self.sums[:] = 0
             self.n_rows[:] = 0
             self.stop = max(0, stop - window) if window else 0
-        rows = self.stop + np.flatnonzero(self.is_complete[self.stop : stop])
-        new_fading = self.decay[:, None] ** (stop - 1 - rows)
+        if np.isnan(self.origin):
+            self.origin = known.first_value()
+        rows = known.rows(self.regressors, self.stop)
+        new_fading = self.decay[:, None] ** (stop - 1 - rows.steps)
         old_fading = self.decay ** (stop - self.stop)
-        new = self.table[rows]
         self.sums *= old_fading[:, None, None]
-        self.sums += (new.T * (self.weights[rows] * new_fading)[:, None, :]) @ new
+        self.sums += (rows.table.T * (rows.weights * new_fading)[:, None, :]) @ rows.table
         self.n_rows = self.n_rows * old_fading[:, None] + new_fading.sum(axis=1, keepdims=True)
         self.stop = stop
 

@@ -9,21 +9,17 @@ import numpy as np
 
 from sparkbpa.errors import Notes
 from sparkbpa.model.dataset import Dataset
-from sparkbpa.model.names import listing
 from sparkbpa.model.nowcast_options import NowcastOptions
 from sparkbpa.model.records import Run
 from sparkbpa.model.releases import Releases
 from sparkbpa.model.select_options import SelectOptions
 from sparkbpa.model.separate import stacked
-from sparkbpa.model.series import TRANSFORMS
-from sparkbpa.nowcasting.history import History
+from sparkbpa.nowcasting.cautions import cautions
+from sparkbpa.nowcasting.gate import Gate
 from sparkbpa.nowcasting.horizon import Horizon, each_horizon
 from sparkbpa.nowcasting.inputs import Inputs, fetch_candidates, select, shortlist
-from sparkbpa.nowcasting.methods import Backtest, each_method
-from sparkbpa.nowcasting.models import promising
-from sparkbpa.nowcasting.results import Inverse, Results
-from sparkbpa.nowcasting.revisions import unfinished_steps
-from sparkbpa.nowcasting.rolling import STALE
+from sparkbpa.nowcasting.methods import Task, each_method
+from sparkbpa.nowcasting.results import Backtest, Results
 from sparkbpa.nowcasting.timeline import Timeline
 
 log = logging.getLogger("sparkbpa")
@@ -79,20 +75,22 @@ def estimate(inputs: Inputs, candidates: Mapping[str, Releases], longest_horizon
     """
     horizon = inputs.horizon
     notes = Notes()
-    timeline = _timeline(inputs, candidates, notes)
+    gate = _gate(inputs, candidates, notes)
+    controls = [str(name) for name in horizon.data.controls]
     first = horizon.first_estimate(horizon.training_stop)
     stop = len(horizon.data.times) - longest_horizon + horizon.options.ahead
     results = Results(horizon.published, horizon.options)
     for target in horizon.targets:
         log.info("Nowcasting %s", target)
-        inverse = _inverse_transform(horizon, target)
-        for schedule in timeline.schedules(target, first, stop):
-            backtest = Backtest(inputs, timeline, target, schedule, notes)
-            for method, replay in each_method(backtest):
-                results.add(target, method, schedule, replay, inverse)
-        _warn_if_unfinished(horizon, target, notes)
-        _warn_of_ended_series(inputs, timeline.latest, target, notes)
-    record, tables = inputs.latest_selection
+        task = Task(target, controls, horizon.options, horizon.settings, gate.history_settings)
+        for schedule in Timeline(gate).schedules(target, first, stop):
+            known = gate.known_for_each(schedule, target)
+            backtest = Backtest.of(horizon, target, schedule, known)
+            for method, estimator in each_method(task):
+                results.add(method, backtest, [estimator(each) for each in known])
+        for text in cautions(gate, target, results.of(target, "stable")):
+            notes.warn(text)
+    record, tables = horizon.stored or inputs.latest_selection
     warnings = (*record.warnings, *horizon.data.warnings, *notes.warnings)
     return Run(replace(record, warnings=warnings), results.added_to(tables))
 
@@ -106,7 +104,7 @@ def _as_one(runs: Sequence[Run], data: Dataset, options: NowcastOptions) -> Run:
     return Run(record, stacked(runs, ("nowcasts", "metrics", "quantiles", "contributions")))
 
 
-def _timeline(inputs: Inputs, candidates: Mapping[str, Releases], notes: Notes) -> Timeline:
+def _gate(inputs: Inputs, candidates: Mapping[str, Releases], notes: Notes) -> Gate:
     horizon = inputs.horizon
     absent = sorted(inputs.candidate_names() - candidates.keys())
     if absent:
@@ -115,44 +113,4 @@ def _timeline(inputs: Inputs, candidates: Mapping[str, Releases], notes: Notes) 
             "candidates, so the model goes without them."
         )
     never_known = Releases.final(np.full(len(horizon.data.times), np.nan))
-    return Timeline(
-        horizon.calendar,
-        {**candidates, **dict.fromkeys(absent, never_known)},
-        str(horizon.settings.transform),
-        inputs.history_settings,
-        horizon.settings.lags[0],
-    )
-
-
-def _inverse_transform(horizon: Horizon, target: str) -> Inverse:
-    transform = str(horizon.settings.transform)
-    training_values = horizon.training.targets[target][: horizon.training_stop]
-    if not (training_values < 0).any():
-        # The unsigned inverse keeps the intervals of a positive target from going far below zero.
-        transform = transform.removeprefix("signed-")
-    return TRANSFORMS[transform].inverse
-
-
-def _warn_if_unfinished(horizon: Horizon, target: str, notes: Notes) -> None:
-    if target in horizon.calendar.revisions:
-        return
-    count = unfinished_steps(horizon.data.targets[target].to_numpy())
-    if count:
-        notes.warn(
-            f"The last {count} value(s) of {target} fall away as unfinished counts do. If they "
-            f"are, give --distrust {count + horizon.options.distrust}, or the target's vintages."
-        )
-
-
-def _warn_of_ended_series(inputs: Inputs, history: History, target: str, notes: Notes) -> None:
-    rows = promising(inputs.latest_selection, inputs.horizon.options.model)
-    stable = rows[rows["selected"] & (rows["target"] == target)]
-    names = set(stable["series_id"]) - set(inputs.horizon.targets)
-    last_steps = [np.flatnonzero(age == 0).max(initial=0) for age in history.age.values()]
-    newest = max(last_steps, default=0)
-    ended = sorted(name for name in names if history.age[name][newest] > STALE)
-    if ended:
-        notes.warn(
-            f"{len(ended)} selected series, such as {listing(ended[:1])}, end early. Later "
-            f"estimates of {target} are refitted without them."
-        )
+    return Gate(inputs, {**candidates, **dict.fromkeys(absent, never_known)})

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from sparkbpa.nowcasting.history import History
 
+STALE = 2  # steps for which a candidate's last value may stand in for a missing one
+WARM_UP = 100  # training steps that are estimated too, to give the first intervals their errors
+
 
 @dataclass(frozen=True, eq=False)
 class Moment:
-    """What is known on one date."""
+    """The series as they stood on one date. Models see it only through a `Known`."""
 
     published: History  # the series as they were published
     history: History  # the same, with the target's early figures corrected for usual revisions
@@ -24,6 +28,10 @@ class Moment:
     def of(cls, history: History, date: int | None = None) -> Moment:
         """A moment at which every value is taken to be final."""
         return cls(history, history, history.n_steps, date=date)
+
+    @cached_property
+    def as_published(self) -> Moment:
+        return Moment.of(self.published, self.date)
 
 
 @dataclass(frozen=True)
@@ -37,18 +45,8 @@ class Schedule:
     reported: np.ndarray  # the others only warm up the weights and intervals
     is_final: np.ndarray  # whether the target is published and no longer revised
 
-    def part(self, first: int, stop: int) -> Schedule:
-        """The estimates from number `first` up to `stop`."""
-        return Schedule(
-            steps=self.steps[first:stop],
-            moments=self.moments[first:stop],
-            outcomes=self.outcomes[first:stop],
-            known=np.maximum(self.known[first:stop] - first, 0),
-            reported=self.reported[first:stop],
-            is_final=self.is_final[first:stop],
-        )
 
-    def as_published(self) -> Schedule:
-        """The schedule for a method that knows nothing of revisions."""
-        plain = {moment: Moment.of(moment.published, moment.date) for moment in set(self.moments)}
-        return replace(self, moments=[plain[moment] for moment in self.moments])
+def warm_up_steps(observed: np.ndarray, first: int) -> np.ndarray:
+    """Of the `observed` steps, those before `first` that are estimated too."""
+    training = observed[observed < first]
+    return training[len(training) // 2 :][-WARM_UP:]

@@ -29,44 +29,47 @@ class Search:
 
     data: Dataset
     questions: dict[str, Question]  # a target without one gets an empty list
-    copies: frozenset[str]  # of a target, which no list may hold
+    barred: frozenset[str]  # which no list may hold
     may_take_all: bool = False  # if the panel proves to have no more than FOR_WEAK_TERMS series
 
 
 def for_baselines(data: Dataset, plan: Plan, selection: Run) -> Search:
     """The series most correlated with the target on the training span."""
-    copies = _copies(selection)
-    cleaning = replace(plan.cleaning, excluded=copies)
+    excluded = barred(data, selection)
+    cleaning = replace(plan.cleaning, excluded=excluded)
     questions = {}
     for regression in plan.for_fits:
         design = regression.design
         plain = Design(design.target, design.y, design.controls[:0], design.lags)
         questions[design.target] = Question(cleaning, ScanRequest.marginal(plain, FOR_BASELINES))
-    return Search(data, questions, copies)
+    return Search(data, questions, excluded)
 
 
 def for_weak_terms(
-    data: Dataset, selection: Run, settings: Settings, history_settings: HistorySettings
+    data: Dataset, selection: Run, stop: int, settings: Settings, history_settings: HistorySettings
 ) -> Search:
     """The series whose changes go best with what the target's past fails to predict.
 
     A small panel is taken whole. Only steps before the warm-up count, so that the warm-up's
-    errors are out of sample.
+    errors are out of sample. Which series are usable is judged on the steps before `stop`, as the
+    selection judged it.
     """
-    copies = _copies(selection)
+    excluded = barred(data, selection)
     transform = str(settings.transform)
     usable = data.observed(history_settings.calibration)
     questions = {}
     if len(usable) >= 2 * MIN_ROWS + max(settings.lags):
         series = known_series(data, transform, int(usable[-1]) + 1)
         history = History(series, replace(history_settings, witnesses=()))
-        cleaning = replace(data.cleaning(transform, history_settings.calibration), excluded=copies)
+        cleaning = replace(data.cleaning(transform, stop), excluded=excluded)
+        n_later = cleaning.usable[-1] - usable[-1]
         for target in map(str, data.targets):
             # The filter takes differences of both sides, which undoes this running sum.
             y = np.cumsum(history.view(target, "surprise"))
+            y = np.r_[y, np.full(n_later, np.nan)]
             design = Design(target, y, np.empty((0, len(y))), settings.lags, filter=(1.0,))
             questions[target] = Question(cleaning, ScanRequest.marginal(design, FOR_WEAK_TERMS))
-    return Search(data, questions, copies, selection.record.n_series <= FOR_WEAK_TERMS)
+    return Search(data, questions, excluded, selection.record.n_series <= FOR_WEAK_TERMS)
 
 
 def find(panel: Panel, searches: Sequence[Search]) -> list[Shortlists]:
@@ -75,7 +78,7 @@ def find(panel: Panel, searches: Sequence[Search]) -> list[Shortlists]:
     shortlists: list[Shortlists] = []
     questions: dict[tuple[int, str], Question] = {}
     for number, search in enumerate(searches):
-        names = sorted(all_ids - search.copies)
+        names = sorted(all_ids - search.barred)
         takes_all = search.may_take_all and len(names) <= FOR_WEAK_TERMS
         shortlists.append(
             {str(target): names if takes_all else [] for target in search.data.targets}
@@ -96,6 +99,6 @@ def _all_ids(panel: Panel) -> set[str]:
         return set().union(*collect(panel.pipe(lambda batches: (batch.ids for batch in batches))))
 
 
-def _copies(selection: Run) -> frozenset[str]:
-    left_out = selection.tables.left_out
-    return frozenset(left_out["series_id"][left_out["reason"].str.contains("copy")])
+def barred(data: Dataset, selection: Run) -> frozenset[str]:
+    """The series that were excluded or left out, in reading these data or by the selection."""
+    return frozenset(selection.tables.left_out["series_id"]).union(data.left_out)

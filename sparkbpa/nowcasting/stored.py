@@ -1,27 +1,54 @@
-"""Reusing an earlier run's selection."""
+"""Reusing an earlier run's selection. Each option beside it is honoured or refused."""
 
-from dataclasses import replace
+from dataclasses import fields, replace
 
 from sparkbpa.errors import InputError
-from sparkbpa.model.dataset import Dataset
-from sparkbpa.model.records import Run, RunRecord
+from sparkbpa.model.dataset import Dataset, TargetData
+from sparkbpa.model.declaration import flag, options_of
+from sparkbpa.model.nowcast_options import NowcastOptions
+from sparkbpa.model.records import Run, RunRecord, to_json
 from sparkbpa.model.select_options import SelectOptions, Threshold
 from sparkbpa.model.separate import alone
-from sparkbpa.model.settings import FOR_NOWCAST
 from sparkbpa.stability.threshold import with_threshold
 
+THRESHOLD = [item.name for item in fields(Threshold)]
+# These can differ from the stored run's. Any other option shaped its fits, which are not redone.
+OPEN_TO_CHANGE = {*THRESHOLD, "lags", "period"}
 
-def inherited(options: SelectOptions, stored: RunRecord) -> SelectOptions:
-    """The options with the transform and lags under which a stored stable set was selected."""
-    # A run has no one transform if its separate targets differ in it.
-    transform = stored.method.transform or options.transform
-    if options.transform not in (None, "auto", transform):
-        raise InputError(
-            f"The stored selection used --transform {transform}. Drop --transform, or select again."
-        )
+
+def inherited(options: SelectOptions, stored: RunRecord, shortest_horizon: int) -> SelectOptions:
+    """The options under which a stored stable set is used."""
+    _refuse_changes(options, stored)
     return replace(
-        options, transform=transform, lags=stored.method.lags, separate=stored.method.separate
+        options,
+        # A run has no one transform if its separate targets differ in it.
+        transform=stored.transform_of_new_data or options.transform,
+        lags=_lags(options.lags, stored.method.lags, shortest_horizon),
+        period=options.period or stored.method.period,
+        preset=stored.method.preset,
+        separate=stored.method.separate,
     )
+
+
+def check_training_share(options: NowcastOptions, stored: RunRecord) -> None:
+    """The stored selection fixes the training span, so another `--train` cannot be honoured."""
+    if options.train not in (NowcastOptions.train, stored.nowcast and stored.nowcast.train):
+        raise InputError(
+            f"The stored selection saw the target up to {stored.selected_until}. "
+            "Drop --train, or select again."
+        )
+
+
+def under_threshold(stored: Run, options: SelectOptions) -> Run:
+    """A stored run under any threshold or budget in the options.
+
+    It may have been stored without the evidence for each predictor, which this restores.
+    """
+    rule = Threshold(**{name: getattr(options, name) for name in THRESHOLD})
+    given = [name for name in THRESHOLD if getattr(rule, name) is not None]
+    if all(getattr(rule, name) == getattr(stored.record.method, name) for name in given):
+        return Run(stored.record, with_threshold(stored, Threshold()).tables)
+    return with_threshold(stored, rule)
 
 
 def for_targets(stored: Run, data: Dataset) -> Run:
@@ -30,16 +57,16 @@ def for_targets(stored: Run, data: Dataset) -> Run:
     return alone(stored, name) if name in stored.record.targets else stored
 
 
-def with_later_lags(stored: Run, steps: int) -> Run:
-    """A stored selection for a longer horizon: the same series, so many steps further back."""
-    if not steps:
-        return stored
-    record, tables = with_threshold(stored, Threshold(confirm=False), FOR_NOWCAST)
-    scores = tables.scores.assign(lag=tables.scores["lag"] + steps)
-    return Run(record, replace(tables, scores=scores))
+def with_lags(stored: Run, lags: tuple[int, ...]) -> Run:
+    """A stored selection for a longer horizon: the same series, each as much further back."""
+    scores = stored.tables.scores
+    further = lags[0] - stored.record.method.lags[0]
+    return Run(
+        stored.record, replace(stored.tables, scores=scores.assign(lag=scores["lag"] + further))
+    )
 
 
-def steps_seen(stored: RunRecord, data: Dataset) -> int:
+def steps_seen(stored: RunRecord, data: TargetData) -> int:
     """How many of the data's steps the selection saw. It must not have seen later ones."""
     until = stored.selected_until
     last = int(data.observed()[-1])
@@ -54,3 +81,33 @@ def steps_seen(stored: RunRecord, data: Dataset) -> int:
             f"data, which end at {data.label(last)}. Use an earlier selection."
         )
     return data.steps_until(until, "selected_until")
+
+
+def _refuse_changes(options: SelectOptions, stored: RunRecord) -> None:
+    for declared in options_of(SelectOptions):
+        name = declared.name
+        given = getattr(options, name)
+        if name in OPEN_TO_CHANGE or given in (declared.default, "auto"):
+            continue
+        used = getattr(stored.method, name)
+        is_same = to_json(given) == to_json(used)
+        if name == "transform":
+            is_same = is_same or given == stored.transform_of_new_data
+        # Separate targets that differ in a setting leave none in the run's record.
+        if used is not None and not is_same:
+            raise InputError(
+                f"The stored selection used {flag(name)} {used}. "
+                f"Drop {flag(name)}, or select again."
+            )
+
+
+def _lags(given: tuple[int, ...], stored: tuple[int, ...], horizon: int) -> tuple[int, ...]:
+    """The stored lags, moved as far back as the user or else the horizon asks."""
+    further = max(0, min(given, default=horizon) - stored[0])
+    lags = tuple(lag + further for lag in stored)
+    if given and set(given) != set(lags):
+        raise InputError(
+            f"The stored selection used --lags {','.join(map(str, stored))}, which can only be "
+            "moved further back together. Drop --lags, or select again."
+        )
+    return lags

@@ -1,6 +1,7 @@
 """Numbers as text, with no more digits than they deserve."""
 
 import math
+from decimal import ROUND_CEILING, Context, Decimal
 from typing import NamedTuple
 
 import pandas as pd
@@ -52,7 +53,14 @@ def evidence(value: float, if_infinite: str = "no bound") -> str:
         return "<0.001"
     if not math.isfinite(value):
         return if_infinite
-    return significant(value, 2 if value >= 0.1 else 1)
+    return at_most(value, 2 if value >= 0.1 else 1)
+
+
+def at_most(value: float, digits: int) -> str:
+    """An upper bound to so many significant digits. It is rounded up, so that it still holds."""
+    # The first rounding drops floating-point error, so that 0.1 + 0.2 stays 0.3.
+    exact = Decimal(f"{value:.10g}")
+    return f"{float(Context(digits, ROUND_CEILING).create_decimal(exact)):g}"
 
 
 def significant(value: float, digits: int) -> str:

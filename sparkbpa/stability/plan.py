@@ -10,6 +10,7 @@ from sparkbpa.confirm.stepwise import best_model
 from sparkbpa.errors import Notes
 from sparkbpa.model.dataset import TargetData
 from sparkbpa.model.design import Design, WorkingSet
+from sparkbpa.model.records import CHOSE_TRANSFORM
 from sparkbpa.model.select_options import SelectOptions, TransformName
 from sparkbpa.model.settings import FOR_SELECT, Settings, ThresholdDefaults
 from sparkbpa.prepare.dynamics import calendar_periods
@@ -122,7 +123,7 @@ class Plan:
             known_negatives = any((values < 0).any() for values in self.series.values())
             if not (known_negatives or first_scan.has_negatives):
                 name = "log1p"
-        notes.choices.insert(0, f"Chose --transform {name}: {why}.")
+        notes.choices.insert(0, f"{CHOSE_TRANSFORM} {name}: {why}.")
         return name
 
     def regression(self, target: str, series: WorkingSet, settings: Settings) -> Regression:

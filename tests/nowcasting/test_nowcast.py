@@ -6,7 +6,9 @@ import sparkbpa
 from sparkbpa import InputError, search_panel
 from sparkbpa.nowcasting.accuracy import error_ratio, half_widths, metrics
 from sparkbpa.nowcasting.history import History, HistorySettings, Term
+from sparkbpa.nowcasting.known import Known
 from sparkbpa.nowcasting.rolling import Model, RollingRegression
+from sparkbpa.nowcasting.schedule import Moment
 from sparkbpa.report.console import summary
 
 QUICK = {"pairs": 8}
@@ -223,7 +225,8 @@ def test_a_weak_term_that_has_barely_varied_gets_no_wild_coefficient():
     random = np.random.default_rng(0)
     quiet = np.r_[random.normal(size=40), 1e-9 * random.normal(size=60), 3]
     y = np.r_[np.full(45, np.nan), random.normal(size=56)]
-    history = History({"y": y, "quiet": quiet}, HistorySettings(calibration=40))
+    history = History({"y": y, "quiet": quiet}, HistorySettings(calibration=40, targets=["y"]))
+    known = Known("y", 100, Moment.of(history))
     model = Model("y", (Term.of("y", 1),), 1, weak=(Term.of("quiet", 0),))
-    fits = RollingRegression(history, model, model.terms).estimate(100, 100, history)
+    fits = RollingRegression(known, model, model.terms).estimate(known)
     assert abs(fits.estimates[0]) < 1

@@ -61,6 +61,10 @@ class Source(ABC):
     def has_vintages(self) -> bool:
         return self.first_vintage is not None
 
+    def falling_series(self) -> list[str]:
+        """Some series whose later reports lie so far below the earlier that they may add up."""
+        return []
+
     def fetch(self, names: Sequence[str], alignment: Alignment, panel: Panel) -> SeriesByName:
         """The named series on a grid: from their `panel`, unless the source has a shorter way."""
         return fetch(panel, names)

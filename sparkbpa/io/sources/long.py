@@ -33,6 +33,7 @@ class LongSource(Source):
     table: LazyTable
     n_rows: int
     published: Publications | None
+    first_rows: pa.Table
 
     @classmethod
     def open(cls, table: Table, layout: Layout, notes: Notes) -> LongSource:
@@ -71,11 +72,18 @@ class LongSource(Source):
             table=lazy,
             n_rows=int(counts.sum()),
             published=published,
+            first_rows=table.data,
         )
 
     @property
     def publication_dates(self) -> np.ndarray:
         return np.unique(self.published.dates) if self.published else super().publication_dates
+
+    def falling_series(self) -> list[str]:
+        if self.published is None:
+            return []
+        parts = list(self._reader(self.times.known)(self.first_rows.to_batches()))
+        return Observations.join(parts).falling_series() if parts else []
 
     def only(self, names: Collection[str]) -> MemorySource:
         read = self._reader(self.times.known)

@@ -48,6 +48,9 @@ class MemorySource(Source):
         published = self.cells.published
         return super().publication_dates if published is None else np.sort(pd.unique(published))
 
+    def falling_series(self) -> list[str]:
+        return self.cells.falling_series()
+
     def absent_share(self, n_series: int) -> float:
         if self.layout != "long":
             return 0.0

@@ -70,7 +70,25 @@ def open_sources(
         as_integers = replace(options, time_format=(*options.time_format, INTEGER))
         opened = _open_both(tables, target_tables, as_integers, spark, notes, all_targets)
     _forget_columns_in_use(opened.candidates, notes)
+    _check_increments(opened, notes)
     return opened
+
+
+def _check_increments(opened: Sources, notes: Notes) -> None:
+    sources = [*opened.targets, *opened.candidates]
+    increments = opened.options.increments
+    if increments not in (None, "none") and not any(source.has_vintages for source in sources):
+        raise InputError(
+            "--increments needs the date of each report. Name its column with --as-of-col, or add "
+            "up rows without one by --aggregate sum."
+        )
+    falling = [] if increments else [name for each in sources for name in each.falling_series()]
+    if falling:
+        notes.warn(
+            f"Later versions of {listing(falling)} are far below earlier ones, so the rows may be "
+            "additions. To add them up, pass --increments all, target or candidates; if they are "
+            "revisions, --increments none."
+        )
 
 
 def _has_years_beside_integers(sources: Sequence[Source], options: ReadOptions) -> bool:

@@ -163,7 +163,12 @@ def align(source: Source, grid: Grid, options: GridOptions, notes: Notes) -> Ali
             "values. --aggregate chooses another rule."
         )
     absent_is_zero = source.layout == "long" and options.absent == "zero"
-    alignment = replace(alignment, absent_is_zero=absent_is_zero, targets=options.target_col)
+    alignment = replace(
+        alignment,
+        absent_is_zero=absent_is_zero,
+        targets=options.target_col,
+        increments=options.increments,
+    )
     delays = {} if source.has_vintages else by_name(options.delays)
     delayed = []
     for steps in set(delays.values()) - {0}:

@@ -15,6 +15,9 @@ from sparkbpa.model.names import among
 from sparkbpa.model.panel import SeriesBatch
 from sparkbpa.model.read_options import GridOptions
 
+SAMPLED_SERIES = 100  # that are searched for signs of increments
+FEWEST_FALLS = 3
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -39,6 +42,21 @@ class Observations:
         cells = self.only(wanted[self.rows])
         rows = (np.cumsum(wanted, dtype=np.int32) - 1)[cells.rows]
         return replace(cells, ids=self.ids[wanted], rows=rows)
+
+    def falling_series(self) -> list[str]:
+        """The series whose last report for a time is mostly far below an earlier one."""
+        if self.published is None:
+            return []
+        cells = self.only(np.flatnonzero((self.rows < SAMPLED_SERIES) & (self.values >= 0)))
+        table = pd.DataFrame({"row": cells.rows, "column": cells.columns, "value": cells.values})
+        table = table.assign(date=cells.published).sort_values("date", kind="stable")
+        by_time = table.groupby(["row", "column"]).agg(
+            last=("value", "last"), highest=("value", "max"), n_dates=("date", "nunique")
+        )
+        revised = by_time[(by_time["n_dates"] > 1) & (by_time["highest"] > 0)]
+        has_fallen = (revised["last"] < revised["highest"] / 2).groupby("row")
+        is_falling = (has_fallen.mean() > 0.5) & (has_fallen.sum() >= FEWEST_FALLS)
+        return list(self.ids[is_falling.index[is_falling]])
 
     @classmethod
     def dense(cls, batch: SeriesBatch, columns: np.ndarray | None = None) -> Observations:
@@ -78,6 +96,7 @@ class Alignment:
     as_of: str | None
     absent_is_zero: bool = False
     targets: tuple[str, ...] = ()  # their absent rows stay missing, even with --absent zero
+    increments: str | None = None  # whose reports add up, as --increments says
     delayed: tuple[tuple[list[str], Alignment], ...] = ()  # series that are dated later, and how
 
     @classmethod
@@ -154,16 +173,29 @@ class Alignment:
         values[:, _as_slice(self.positions[inside])] = batch.values[:, _as_slice(inside)]
         return SeriesBatch(batch.ids, values)
 
-    def published_in_time(self, cells: Observations) -> Observations:
-        """The versions that were published by `as_of`."""
-        if self.as_of is None or cells.published is None:
+    def versions(self, cells: Observations) -> Observations:
+        """The versions that were published by `as_of`. Increments become their running totals."""
+        assert cells.published is not None
+        if self.as_of is not None:
+            dates = Times(cells.published, offset=None, dated=True, step=None)
+            cells = cells.only(dates.until(self.as_of, "--as-of") | ~dates.known)
+        if self.increments in (None, "none"):
             return cells
-        dates = Times(cells.published, offset=None, dated=True, step=None)
-        return cells.only(dates.until(self.as_of, "--as-of") | ~dates.known)
+        adds_up = are_increments(cells.ids, self.increments, self.targets)[cells.rows]
+        totals = self._running_totals(cells.only(adds_up))
+        return Observations.join([totals, cells.only(~adds_up)])
+
+    def _running_totals(self, cells: Observations) -> Observations:
+        """For each series, time and date of publication, the sum of the reports up to it."""
+        reports = pd.DataFrame({"key": self._series_time_keys(cells), "date": cells.published})
+        reports = reports.assign(value=cells.values).dropna().sort_values(["key", "date"])
+        reports["value"] = reports.groupby("key")["value"].cumsum()
+        totals = reports.drop_duplicates(["key", "date"], keep="last")
+        return replace(cells.only(totals.index.to_numpy()), values=totals["value"].to_numpy())
 
     def _latest(self, cells: Observations) -> Observations:
         """Of each series and time, the value as it was last published by `as_of`."""
-        cells = self.published_in_time(cells)
+        cells = self.versions(cells)
         keys = self._series_time_keys(cells)
         published = pd.Series(cells.published)
         return cells.only((published == published.groupby(keys).transform("max")).to_numpy())
@@ -231,6 +263,12 @@ class Alignment:
             absent &= (steps >= covered.min()) & (steps <= covered.max())
             absent[among(batch.ids, self.targets)] = False
             np.putmask(batch.values, absent, 0)
+
+
+def are_increments(ids: np.ndarray, increments: str | None, targets: Sequence[str]) -> np.ndarray:
+    """Which of some series a value of --increments covers."""
+    is_target = among(ids, targets)
+    return np.where(is_target, increments in ("target", "all"), increments in ("candidates", "all"))
 
 
 def check_size(series: int, steps: int) -> None:
