@@ -32,6 +32,12 @@ def add(
     CASES[name] = case
 
 
+def add_limit(name: str, patched: str, replacement: float, test: str) -> None:
+    """Declare a rule on intervals or limits, whose test is in test_limits.py."""
+    patches = {f"sparkbpa.nowcasting.{patched}": replacement}
+    RULES.append(Rule(name, patches, f"tests/nowcasting/test_limits.py::test_{test}"))
+
+
 def members_but(member: object) -> tuple[object, ...]:
     return tuple(other for other in models.ROBUST_MEMBERS if other is not member)
 
@@ -75,6 +81,12 @@ RULES.append(
         f"{TESTS}::test_intervals_cover_their_level_in_turbulent_spells_too",
     )
 )
+add_limit("rising-target", "accuracy.RISE", 0.0, "intervals_widen_when_a_fast_rise_is_expected")
+add_limit(
+    "upward", "accuracy.UPWARD_IN_LOGS", 1.0, "intervals_in_logs_cover_more_of_the_fastest_rises"
+)
+add_limit("upper-tail", "units.WIDEST_IN_LOGS", np.inf, "one_bad_report_leaves_a_sane_upper_tail")
+add_limit("ceiling", "units.MOST_OVER_RECORD", np.inf, "a_gap_in_reporting_gives_nothing_absurd")
 BY_NAME = {rule.name: rule for rule in RULES}
 
 

@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 
 FEWEST_ERRORS = 10
-MEMORY = 0.9  # the factor by which an error's weight in the recent mean falls at each step
+MEMORY = 0.7  # the factor by which an error's weight in the recent mean falls at each step
+PLAIN_MEMORY = 0.9  # of --model plain, whose intervals stay as they were released
+RISE = 0.25  # how much an expected rise of the usual size widens an interval
+UPWARD_IN_LOGS = 1.3  # how much further an interval reaches up than down, since growth surprises
 HUB_COVERAGES = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98)  # of 23 quantiles
 RESAMPLES = 1000
 TINY = 1e-300  # keeps a divisor above zero
@@ -19,7 +22,20 @@ def by_record(loss: np.ndarray) -> np.ndarray:
     return weights / weights.sum(axis=-1, keepdims=True)
 
 
-def half_widths(errors: np.ndarray, known: np.ndarray, levels: Sequence[float]) -> np.ndarray:
+def widening(moves: np.ndarray) -> np.ndarray:
+    """A factor for each estimate's interval, (estimates,), which is above 1 if it expects a rise.
+
+    `moves` holds each estimate minus the last known value. A rise is compared with the mean size of
+    the moves so far. The faster a target grows, the less sure is how fast.
+    """
+    moves = np.nan_to_num(moves)
+    usual_sizes = np.cumsum(np.abs(moves)) / np.arange(1, len(moves) + 1)
+    return 1 + RISE * np.maximum(moves, 0) / np.maximum(usual_sizes, TINY)
+
+
+def half_widths(
+    errors: np.ndarray, known: np.ndarray, levels: Sequence[float], memory: float = MEMORY
+) -> np.ndarray:
     """Conformal half-widths, (estimates, levels), or NaN while there are too few errors.
 
     Each past error is divided by the usual size of errors at its time. A quantile of these ratios
@@ -33,6 +49,8 @@ def half_widths(errors: np.ndarray, known: np.ndarray, levels: Sequence[float]) 
         How many of the errors are known when each estimate is made, (estimates,).
     levels
         The coverages.
+    memory
+        The factor by which an error's weight in the usual size falls at each step.
     """
     widths = np.full((len(errors), len(levels)), np.nan)
     scales = np.zeros(len(errors))
@@ -49,7 +67,7 @@ def half_widths(errors: np.ndarray, known: np.ndarray, levels: Sequence[float]) 
                 insort(ratios, error / scale)
             total += error
             count += 1
-            recent_mean += (error - recent_mean) * max(1 - MEMORY, 1 / count)
+            recent_mean += (error - recent_mean) * max(1 - memory, 1 / count)
         seen = max(seen, stop)
         if count >= FEWEST_ERRORS // 2:
             scales[number] = _usual_size(recent_mean, total / count)

@@ -129,11 +129,12 @@ class Known:
         changes = np.diff(self._moment.history.filled[self.target][: self.settings.calibration])
         return changes @ changes / max(1, len(changes))
 
-    def was_ever_below(self, level: float) -> bool:
-        """Whether any published value of the target was, early figures included."""
+    def published_range(self) -> tuple[float, float]:
+        """The target's lowest and highest published value, early figures included."""
         has_vintages = self._moment.figure_variance is not None
         stop = self.step + 1 if has_vintages else self._stop(self.target)
-        return bool((self._moment.published.observed[self.target][:stop] < level).any())
+        values = self._moment.published.observed[self.target][:stop]
+        return np.fmin.reduce(values, initial=np.nan), np.fmax.reduce(values, initial=np.nan)
 
     def early_figures(self) -> dict[int, EarlyFigure]:
         """The figures up to this step that its vintage holds but does not trust, by step.

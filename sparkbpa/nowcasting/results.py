@@ -15,7 +15,6 @@ from sparkbpa.model.releases import ALWAYS, NOW
 from sparkbpa.model.tables import Tables
 from sparkbpa.nowcasting import accuracy
 from sparkbpa.nowcasting.accuracy import HUB_COVERAGES
-from sparkbpa.nowcasting.baselines import last_value
 from sparkbpa.nowcasting.ensemble import PAST, Estimate
 from sparkbpa.nowcasting.horizon import Horizon
 from sparkbpa.nowcasting.known import Known
@@ -36,7 +35,7 @@ class Backtest:
 
     target: str
     schedule: Schedule
-    known: Sequence[Known]
+    last_values: np.ndarray  # the newest known one at each estimate, on the models' scale
     units: Units
     actual: np.ndarray  # in the units of each estimate's date
 
@@ -48,7 +47,8 @@ class Backtest:
         bases = horizon.calendar.bases[target].on(np.array([*dates, NOW]))
         units = Units.of(known, str(horizon.settings.transform), horizon.options.limits, bases[:-1])
         latest = horizon.published.targets[target].to_numpy()[schedule.steps]
-        return cls(target, schedule, known, units, actual=latest * (bases[:-1] / bases[-1]))
+        last_values = np.array([each.filled(target)[-1] for each in known], float)
+        return cls(target, schedule, last_values, units, actual=latest * (bases[:-1] / bases[-1]))
 
 
 @dataclass
@@ -69,8 +69,8 @@ class Results:
         self.n_predictors[target, method] = estimates[-1].n_predictors if estimates else 0
         unlimited = self._values(backtest, estimates)
         values = backtest.units.within_limits(unlimited)
-        widths = self._half_widths(values, backtest, estimates)
-        offsets = np.c_[np.zeros(len(values)), -widths[:, 0], widths[:, 0]]
+        below, above = self._reaches(values, backtest, estimates)
+        offsets = np.c_[np.zeros(len(values)), -below[:, 0], above[:, 0]]
         estimate, lower, upper = backtest.units.around(values, offsets).T
         dates = pd.to_datetime([moment.date for moment in schedule.moments], unit="us")
         frame = pd.DataFrame(
@@ -88,9 +88,9 @@ class Results:
             }
         )
         if self.options.quantiles:
-            above = widths[:, 1:]
-            median = 0 * widths[:, 0]  # is NaN, like the other quantiles, if there is no interval
-            frame[LEVELS] = backtest.units.around(values, np.c_[-above[:, ::-1], median, above])
+            median = 0 * below[:, 0]  # is NaN, like the other quantiles, if there is no interval
+            offsets = np.c_[-below[:, 1:][:, ::-1], median, above[:, 1:]]
+            frame[LEVELS] = backtest.units.around(values, offsets)
         self.frames.setdefault((target, method), []).append(frame[schedule.reported])
         if method == "stable":
             self._add_contributions(backtest, estimates, unlimited, values)
@@ -117,21 +117,30 @@ class Results:
     def _values(self, backtest: Backtest, estimates: Sequence[Estimate]) -> np.ndarray:
         """The estimates, (estimates,). Where a model gave none, the last value stands in."""
         values = np.array([estimate.value for estimate in estimates], float)
-        for number in np.flatnonzero(~np.isfinite(values)).tolist():
-            values[number] = last_value(backtest.known[number], self.options.first_lag).value
-        return values
+        return np.where(np.isfinite(values), values, backtest.last_values)
 
-    def _half_widths(
+    def _reaches(
         self, values: np.ndarray, backtest: Backtest, estimates: Sequence[Estimate]
-    ) -> np.ndarray:
-        """(estimates, levels): for --level, and then for any quantiles' coverages."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How far intervals reach below and above their estimates.
+
+        Each array is (estimates, levels): for --level, and then for any quantiles' coverages.
+        """
         levels = [self.options.level]
         if self.options.quantiles:
             levels += HUB_COVERAGES
-        schedule = backtest.schedule
         scales = np.array([estimate.scale for estimate in estimates], float)
-        errors = (values - schedule.outcomes) / np.where(scales > 0, scales, np.nan)
-        return accuracy.half_widths(errors, schedule.known, levels) * scales[:, None]
+        memory = accuracy.PLAIN_MEMORY
+        upward = 1.0
+        if self.options.model != "plain":
+            scales *= accuracy.widening(values - backtest.last_values)
+            memory = accuracy.MEMORY
+            upward = accuracy.UPWARD_IN_LOGS if backtest.units.is_in_logs else 1.0
+        errors = (backtest.schedule.outcomes - values) / np.where(scales > 0, scales, np.nan)
+        errors = np.where(errors > 0, errors / upward, errors)
+        widths = accuracy.half_widths(errors, backtest.schedule.known, levels, memory)
+        below = widths * scales[:, None]
+        return below, upward * below
 
     def _add_contributions(
         self,

@@ -15,6 +15,9 @@ from sparkbpa.nowcasting.known import Known
 
 # Under logs, an upper half-width beyond this grows the bound in proportion, not exponentially.
 WIDEST_IN_LOGS = 0.5
+# Under logs, the end of a gap in reporting looks like explosive growth. So the default upper limit
+# is this many times the target's record.
+MOST_OVER_RECORD = 20
 
 
 @dataclass(frozen=True)
@@ -36,15 +39,23 @@ class Units:
     ) -> Units:
         """An empty limit keeps its default, but two empty ones ask for none."""
         low, high = limits or (None, None)
+        ranges = np.array([each.published_range() for each in known]).reshape(-1, 2)
+        lowest, record = TRANSFORMS[transform].inverse(ranges.T) * bases
         lows = np.full(len(known), -np.inf if low is None else low)
-        if low is None and limits != (None, None):
-            zero = float(transformed(np.array(0.0), transform))
-            lows[[not each.was_ever_below(zero) for each in known]] = 0
         highs = np.full(len(known), np.inf if high is None else high)
-        return cls(transform, np.minimum(lows, highs), highs, bases)
+        has_defaults = limits != (None, None)
+        if has_defaults and low is None:
+            lows[(lowest >= 0) & (highs > 0)] = 0
+        if has_defaults and high is None and "log" in transform:
+            highs = np.where(record > np.maximum(lows, 0), MOST_OVER_RECORD * record, np.inf)
+        return cls(transform, lows, highs, bases)
+
+    @property
+    def is_in_logs(self) -> bool:
+        return "log" in self.transform
 
     def within_limits(self, values: np.ndarray) -> np.ndarray:
-        """Values on the models' scale, moved to the nearest that are possible."""
+        """Estimates on the models' scale, moved to the nearest values that are possible."""
         low = transformed(self.low / self.bases, self.transform)
         high = transformed(self.high / self.bases, self.transform)
         # A limit at which the transform is undefined is NaN, and so compares as false.
@@ -52,7 +63,7 @@ class Units:
 
     def around(self, values: np.ndarray, offsets: np.ndarray) -> np.ndarray:
         """In the target's units, the bounds that lie some `offsets` from `values`."""
-        if "log" in self.transform:
+        if self.is_in_logs:
             offsets = _with_shorter_upper_tail(offsets)
         with np.errstate(over="ignore"):
             bounds = TRANSFORMS[self.transform].inverse(values[:, None] + offsets)
