@@ -32,6 +32,7 @@ PARTS = {
     "other series": "All other series",
     "controls": "The controls",
     "early figure": "The figure published so far",
+    "limits": "The target's limits",
 }
 
 
