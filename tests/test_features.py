@@ -251,7 +251,7 @@ def test_separate_targets_keep_their_own_transforms():
     stable = [("skewed", "c", 0), ("skewed", "d", 0), ("plain", "d", 0), ("plain", "e", 0)]
     expected = {
         "c_lag0": np.log1p(wide["c"]),
-        "d_lag0_log1p": np.log1p(wide["d"]),
+        "d_lag0_signed-log1p": np.log1p(wide["d"]),
         "d_lag0_none": wide["d"],
         "e_lag0": wide["e"],
     }

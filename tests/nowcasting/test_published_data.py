@@ -72,6 +72,14 @@ def test_increments_need_dates_of_publication():
         sparkbpa.inspect(X, increments="all")
 
 
+def test_increments_are_not_appended_to_a_pack(tmp_path):
+    rows = versions([0.6, 0.4])
+    sparkbpa.pack(rows, tmp_path / "pack", increments="all")
+    assert sparkbpa.inspect(tmp_path / "pack")["series"]["y"] == pytest.approx(Y.mean(), abs=0.01)
+    with pytest.raises(InputError, match="without --append"):
+        sparkbpa.pack(rows, tmp_path / "pack", increments="all", append=True)
+
+
 def test_a_rebased_index_is_not_a_revision():
     result = sparkbpa.nowcast(CASES / "rebased-a.csv", CASES / "rebased-a-y.csv", pairs=10)
     last = stable(result).iloc[-1]

@@ -135,6 +135,7 @@ def test_a_rough_first_lasso_saves_a_scan(monkeypatch):
         return sparkbpa.select(*frames(10_000, 200), q=20, pairs=5, **PLAIN).manifest["passes"]
 
     monkeypatch.setattr(engine, "series_per_scan", lambda size: 3 * size)  # as if p were large
+    monkeypatch.setattr(engine, "FEW_ROWS", 0)
     with patch.object(solve, "_rough", selectors.Lasso()):
         with_full_lasso = scans()
     assert scans() < with_full_lasso

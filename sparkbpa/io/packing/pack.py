@@ -126,6 +126,11 @@ def _inherit(options: ReadOptions, old: dict[str, Any]) -> ReadOptions:
     """New steps are read by the same rules as the history."""
     if old["format_version"] > PACK_VERSION:
         raise InputError("A newer sparkbpa packed this folder. Upgrade, or pack without --append.")
+    if options.increments not in (None, "none"):
+        raise InputError(
+            "--append replaces values, so it would lose the earlier reports that --increments adds "
+            "up. Pack all the reports again, without --append."
+        )
     if options.step:
         options = replace(options, step=str(Step.parse(options.step)))
     for name in _INHERITED:
