@@ -1,5 +1,6 @@
 """Real environments, servers and jobs. Every server listens on loopback only."""
 
+import fcntl
 import os
 import socket
 import subprocess
@@ -114,10 +115,13 @@ class Machine:
         """The bin folder of a virtual environment in .venvs, kept while its requirements last."""
         folder = ROOT / ".venvs" / name
         stamp, wanted = folder / "requirements.txt", "\n".join(requirements)
-        if not stamp.exists() or stamp.read_text() != wanted:
-            self.run(python, "-m", "venv", "--clear", folder)
-            self.run(folder / "bin" / "pip", "install", "--quiet", *requirements)
-            stamp.write_text(wanted)
+        folder.parent.mkdir(exist_ok=True)
+        with (folder.parent / f"{name}.lock").open("w") as lock:
+            fcntl.flock(lock, fcntl.LOCK_EX)  # Two test runs may want the same environment.
+            if not stamp.exists() or stamp.read_text() != wanted:
+                self.run(python, "-m", "venv", "--clear", folder)
+                self.run(folder / "bin" / "pip", "install", "--quiet", *requirements)
+                stamp.write_text(wanted)
         return folder / "bin"
 
     def close(self):

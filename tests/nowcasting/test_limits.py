@@ -77,7 +77,8 @@ def test_the_flag_takes_negative_and_empty_limits(text, limits, tmp_path):
     flags = ["--candidates", str(tmp_path / "data.csv"), "--target-col", "s0", "--pairs", "4"]
     assert main(["nowcast", *flags, "--limits", text, "--output", str(tmp_path / "out")]) == 0
     assert sparkbpa.load(tmp_path / "out").manifest["settings"]["limits"] == limits
-    assert main(["nowcast", *flags, "--selection", str(tmp_path / "out")]) == 0
+    reuse = ["--selection", str(tmp_path / "out"), "--output", str(tmp_path / "again")]
+    assert main(["nowcast", *flags, *reuse]) == 0
 
 
 @pytest.mark.parametrize("limits", ["5", "1,2,3", "3,1", "low,high", (0, np.nan)])
