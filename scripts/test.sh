@@ -16,4 +16,8 @@ elif [[ ${1:-} == --quick ]]; then
 fi
 SPARKBPA_JAVA=$("$venv/bin/python" scripts/jvm.py)
 export SPARKBPA_JAVA JAVA_HOME=$root/scripts/shims
+# The tests start hundreds of processes. Each would compile its libraries anew without bytecode
+# files, and idle BLAS threads would spin on the cores that the others need.
+unset PYTHONDONTWRITEBYTECODE
+export OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 exec "$venv/bin/python" -m pytest -m "$tier" "$@"

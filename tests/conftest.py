@@ -8,6 +8,11 @@ from hypothesis import settings
 from tests.spark import events
 
 ROOT = Path(__file__).parents[1]
+# Flags for a JVM that lives for seconds, and spends most of them loading classes.
+QUICK = (
+    "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC -XX:MetaspaceSize=256m "
+    "-XX:+UnlockDiagnosticVMOptions -XX:-BytecodeVerificationRemote"
+)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=30, database=None)
 settings.load_profile("seeded")
@@ -23,11 +28,15 @@ def spark(tmp_path_factory):
         .config("spark.ui.enabled", "false")
         .config("spark.ui.showConsoleProgress", "false")
         .config("spark.sql.shuffle.partitions", "2")
-        .config("spark.driver.extraJavaOptions", "-XX:TieredStopAtLevel=1")
+        .config("spark.driver.extraJavaOptions", QUICK)
         .config("spark.sql.warehouse.dir", str(tmp_path_factory.mktemp("warehouse")))
+        .config("spark.executorEnv.SPARKBPA_PYTHON", sys.executable)
         .config(map=events.settings(tmp_path_factory.mktemp("events")))
         .getOrCreate()
     )
+    # As under scripts/submit.sh, the workers use the installed PySpark, which spares each task
+    # a search through Spark's archives. The deployment tier runs without this.
+    session.sparkContext.pythonExec = str(ROOT / "scripts" / "shims" / "bin" / "python")
     yield session
     session.stop()
 

@@ -19,11 +19,11 @@ from pandas.testing import assert_frame_equal
 
 import sparkbpa
 from sparkbpa.synthetic import search_panel
+from tests.conftest import QUICK
 
 ROOT = Path(__file__).parents[2]
 PINNED = f"--constraint={ROOT / 'constraints.txt'}"
 PROGRAMS = Path(__file__).with_name("programs")
-QUICK = "-XX:TieredStopAtLevel=1"
 
 
 def conf(settings):
@@ -64,6 +64,7 @@ class Machine:
         self.folder, self.started = folder, []
         self.env = {k: v for k, v in os.environ.items() if not k.startswith(("PYSPARK", "SPARK_"))}
         self.env |= {"SPARK_LOCAL_IP": "127.0.0.1", "SPARK_LOCAL_DIRS": str(folder / "scratch")}
+        self.env |= {"SPARK_LAUNCHER_OPTS": QUICK}
         self.env |= {"DO_NOT_TRACK": "1", "SCARF_ANALYTICS": "false"}
         self.env |= {"PIP_DISABLE_PIP_VERSION_CHECK": "1", "PIP_COMPILE": "0"}  # most is never run
 
@@ -255,7 +256,7 @@ def hdfs(machine, jars, tmp_path):
         f"--add-opens=java.base/{p}=ALL-UNNAMED" for p in ("java.lang", "java.nio", "sun.nio.ch")
     ]
     path = ":".join([str(tmp_path / "hadoop"), *jars("pyspark/jars/*.jar")])
-    java = [machine.env["SPARKBPA_JAVA"], QUICK, *opened, "-cp", path]
+    java = [machine.env["SPARKBPA_JAVA"], *QUICK.split(), *opened, "-cp", path]
     server = "org.apache.hadoop.hdfs.server"
     machine.run(*java, f"{server}.namenode.NameNode", "-format")
     machine.start(*java, f"{server}.namenode.NameNode")

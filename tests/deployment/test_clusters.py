@@ -6,7 +6,8 @@ import pandas as pd
 import pytest
 
 import sparkbpa
-from tests.deployment.conftest import PROGRAMS, QUICK, ROOT, conf
+from tests.conftest import QUICK
+from tests.deployment.conftest import PROGRAMS, ROOT, conf
 from tests.spark import events
 
 pytestmark = pytest.mark.deployment
