@@ -3,8 +3,11 @@
 from __future__ import annotations
 
 import os
+import sys
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +16,13 @@ from threadpoolctl import threadpool_limits
 
 ROOT = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("SPARKBPA_DATA", ROOT.parent / "shared" / "data"))
+
+
+@cache
+def beside_the_data(module: str) -> Any:
+    """A module of simulated panels. It is imported late, since the tests do without it."""
+    sys.path.append(str(DATA.parent))
+    return import_module(module)
 
 
 def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:

@@ -53,7 +53,9 @@ def score(name: str, y: pd.Series, design: bool) -> list[dict[str, Any]]:
             patch.object(units, "WIDEST_IN_LOGS", np.inf),
             patch.object(units, "MOST_OVER_RECORD", np.inf),
         ):
-            rivals = [run.estimate(*call.args).tables for call in estimate.call_args_list[:]]
+            # A horizon that followed a change was replayed again, and its last replay stands.
+            calls = {call.args[0].horizon.options.ahead: call for call in estimate.call_args_list}
+            rivals = [run.estimate(*calls[horizon].args).run.tables for horizon in HORIZONS]
     rows = []
     growth = np.log1p(y).diff()
     for horizon, rival in zip(HORIZONS, rivals, strict=True):

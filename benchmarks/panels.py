@@ -35,10 +35,24 @@ def chunk(
     return values
 
 
+def with_glitches(values: np.ndarray, share: float, seed: int) -> np.ndarray:
+    """A `share` of the values are off by 5 to 15 standard deviations, either way."""
+    random = np.random.default_rng([seed, 1])
+    hit = random.choice(values.size, round(share * values.size), replace=False)
+    values.ravel()[hit] += random.choice([-1, 1], len(hit)) * random.uniform(5, 15, len(hit))
+    return values
+
+
 def write_file(
-    folder: Path, number: int, n_series: int, n_times: int, shared: float, counts: bool
+    folder: Path,
+    number: int,
+    n_series: int,
+    n_times: int,
+    shared: float,
+    counts: bool,
+    glitches: float,
 ) -> None:
-    values = chunk(number, n_series, n_times, shared, counts)
+    values = with_glitches(chunk(number, n_series, n_times, shared, counts), glitches, number)
     columns = {
         "series_id": [f"q{number * PER_FILE + row:08d}" for row in range(n_series)],
         "start": np.full(n_series, np.datetime64("2010-01-03")),
@@ -47,14 +61,21 @@ def write_file(
     pq.write_table(pa.table(columns), folder / f"part-{number:04d}.parquet", row_group_size=10_000)
 
 
-def build(root: Path, n_series: int, n_times: int, shared: float = 0, counts: bool = False) -> Path:
+def build(
+    root: Path,
+    n_series: int,
+    n_times: int,
+    shared: float = 0,
+    counts: bool = False,
+    glitches: float = 0,
+) -> Path:
     """A folder with `candidates` and `target.csv`, in which the first five series drive `y`."""
-    folder = root / f"{n_series}x{n_times}-{shared:g}{'-counts' * counts}"
+    folder = root / f"{n_series}x{n_times}-{shared:g}-{glitches:g}{'-counts' * counts}"
     if not (folder / "target.csv").exists():
         (folder / "candidates").mkdir(parents=True, exist_ok=True)
         sizes = [min(PER_FILE, n_series - at) for at in range(0, n_series, PER_FILE)]
         files = [
-            (folder / "candidates", k, size, n_times, shared, counts)
+            (folder / "candidates", k, size, n_times, shared, counts, glitches)
             for k, size in enumerate(sizes)
         ]
         in_parallel(write_file, files)

@@ -204,15 +204,28 @@ def by_scale() -> None:
     show([run.row(f"{n:,} x 260", runs[MILLION]) for n, run in runs.items()])
 
 
+def planted_and_false(run: Run) -> dict[str, int]:
+    planted = run.result.selected["series_id"].str[1:].astype(int) < 5
+    return {"found of 5": int(planted.sum()), "false": int((~planted).sum())}
+
+
+def with_glitches() -> None:
+    """What the handling of outliers costs on a clean panel, and gains where 2% are glitches."""
+    rows = []
+    for glitches in (0, 0.02):
+        folder = panels.build(WORK, MILLION, 520, glitches=glitches)
+        runs = {"--no-robust": product(folder, "--no-robust"), "defaults": product(folder, "")}
+        for name, run in runs.items():
+            row = run.row(f"{glitches:.0%} glitches, {name}", runs["--no-robust"])
+            rows.append(row | planted_and_false(run))
+    show(rows)
+
+
 def sparse_counts() -> None:
     folder = panels.build(WORK, MILLION, 260, counts=True)
     runs = {options: product(folder, options) for options in ("--no-confirm", "--confirm")}
-    rows = []
-    for options, run in runs.items():
-        planted = run.result.selected["series_id"].str[1:].astype(int) < 5
-        found = {"found of 5": int(planted.sum()), "false": int((~planted).sum())}
-        rows.append(run.row(options, runs["--no-confirm"]) | found)
-    show(rows)
+    base = runs["--no-confirm"]
+    show([run.row(options, base) | planted_and_false(run) for options, run in runs.items()])
 
 
 def tall() -> None:
@@ -264,6 +277,7 @@ PARTS = {
     "logs": from_logs,
     "small": small_runs,
     "scale": by_scale,
+    "glitches": with_glitches,
     "counts": sparse_counts,
     "tall": tall,
 }

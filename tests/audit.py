@@ -2,6 +2,8 @@
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import median_filter
+from scipy.stats import norm
 
 
 def weekly(values, names=None):
@@ -27,6 +29,14 @@ def correlated_panel(n_series=400, n_times=200, seed=0):
     x[:, 2] = nuisance
     x[:, 3] += 1e7
     return weekly(x), weekly(signal)
+
+
+def as_ranks(x):
+    """The candidates as a run with `as_ranks` saw them, given the steps of its span."""
+    median = median_filter(x, size=(5, 1), mode="mirror")
+    limit = 1.8 * x.diff().abs().quantile(0.9, interpolation="lower")
+    despiked = x.mask(((x - median).abs() > limit) & (limit > 0), median)
+    return despiked.rank().sub(0.5).div(len(x)).apply(norm.ppf)
 
 
 def matrices(x, y, rows, lags=(0,), own_lags=(), controls=None, filter=()):

@@ -174,7 +174,7 @@ def test_series_that_share_only_an_event_with_the_target_stay_out(control):
         assert "December" in masked[0]
     else:
         assert said(result, control)
-    uncontrolled = sparkbpa.select(x, y, extra_controls=False, **QUICK).scores
+    uncontrolled = sparkbpa.select(x, y, extra_controls=False, robust=False, **QUICK).scores
     votes = [t.query("series_id < 's0002'")["bpa"].sum() for t in (result.scores, uncontrolled)]
     assert votes[1] > votes[0] + 0.3
 

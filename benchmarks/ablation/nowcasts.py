@@ -81,6 +81,13 @@ RULES.append(
         f"{TESTS}::test_intervals_cover_their_level_in_turbulent_spells_too",
     )
 )
+RULES.append(
+    Rule(
+        "following-change",
+        {"sparkbpa.nowcasting.following.next_change": lambda *_: None},
+        "tests/nowcasting/test_change.py::test_the_nowcast_selects_again_after_a_change_and_says_so",
+    )
+)
 add_limit("rising-target", "accuracy.RISE", 0.0, "intervals_widen_when_a_fast_rise_is_expected")
 add_limit(
     "upward", "accuracy.UPWARD_IN_LOGS", 1.0, "intervals_in_logs_cover_more_of_the_fastest_rises"
@@ -109,7 +116,7 @@ def on_training_span(entry: dict[str, Any], target: str, names: list[str]) -> li
         rows = []
         for name in names:
             with without(BY_NAME[name]):
-                lacking = losses(run.estimate(*estimate.call_args.args).tables.nowcasts)
+                lacking = losses(run.estimate(*estimate.call_args.args).run.tables.nowcasts)
             log_ratios = {key: np.log(lacking[key] / with_all[key]) for key in with_all}
             rows.append({"rule": name, "set": entry["name"], **log_ratios})
     return rows
@@ -150,6 +157,7 @@ def measure(rules: list[Rule]) -> None:
     with_cases = [(rule.name,) for rule in rules if rule.name in CASES]
     if with_cases:
         show(in_parallel(on_case, with_cases), "Synthetic cases")
-    for_suite = [rule.name for rule in rules if rule.name not in GUARDS]
+    # `python -m benchmarks.rough change` measures the rule that makes further selections.
+    for_suite = [rule.name for rule in rules if rule.name not in GUARDS | {"following-change"}]
     if for_suite:
         measure_on_suite(for_suite)

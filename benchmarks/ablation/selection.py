@@ -1,15 +1,13 @@
 """What each statistical rule of selection is worth, on panels with a known answer.
 
 Each rule is measured only on the few panels on which it can act. The runs with and without it
-share their seeds. Most panels come from scenarios.py beside the public data.
+share their seeds. Most panels come from scenarios.py and rough_scenarios.py beside the data.
 """
 
 import math
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
-from importlib import import_module
 from tempfile import TemporaryDirectory
 from typing import Any
 
@@ -18,11 +16,12 @@ import pandas as pd
 
 import sparkbpa
 from benchmarks.ablation.rule import Rule, without
-from benchmarks.common import DATA, show
+from benchmarks.common import DATA, beside_the_data, show
 from sparkbpa.confirm.proposals import Proposals
 from sparkbpa.model.design import Design
 from sparkbpa.prepare import events
 from sparkbpa.prepare.dynamics import best_harmonics
+from sparkbpa.prepare.events import with_shifts
 from sparkbpa.stability.confirming import FITS_PHI
 
 SEEDS = range(3000, 3004)
@@ -37,10 +36,12 @@ PROPOSALS = "sparkbpa.confirm.proposals."
 CONFIRM_RULES = "sparkbpa.confirm.rules."
 CLUSTERS = "sparkbpa.confirm.clusters."
 CONFIRMING = "sparkbpa.stability.confirming."
+FIRST_LOOK = "sparkbpa.stability.first_look."
 BLOCKS = "sparkbpa.stability.blocks.Blocks."
 
 RULE_TESTS = "tests/test_rules.py::test_"
 CONFIRMATION_TESTS = "tests/test_confirmation.py::test_"
+ROUGH_TESTS = "tests/test_rough.py::test_"
 EVENT_TEST = CONFIRMATION_TESTS + "series_that_share_only_an_event_with_the_target_stay_out"
 
 
@@ -48,7 +49,7 @@ EVENT_TEST = CONFIRMATION_TESTS + "series_that_share_only_an_event_with_the_targ
 class SelectionRule(Rule):
     """A rule, and the data on which it can act."""
 
-    panels: tuple[str, ...] = ()  # from POWER, NULLS or FURTHER_PANELS
+    panels: tuple[str, ...] = ()  # from `all_panels`
     targets: tuple[str, ...] = ()  # from EVENT_TARGETS
     on_flu: bool = False
 
@@ -159,7 +160,7 @@ RULES: list[Rule] = [
     ),
     SelectionRule(
         "volatility",
-        {CONFIRM_RULES + "allowing_for_volatility": lambda model, sample, p: model},
+        {CONFIRM_RULES + "allowing_for_volatility": lambda model, *_: model},
         RULE_TESTS + "a_chance_correlation_from_shared_volatility_is_dropped",
         panels=("shared volatility",),
     ),
@@ -201,14 +202,65 @@ RULES: list[Rule] = [
         CONFIRMATION_TESTS + "a_large_cluster_that_shares_one_shock_is_not_selected_by_its_votes",
         panels=("COVID shock 25 sd",),
     ),
+    SelectionRule(
+        "target-outliers",
+        {FIRST_LOOK + "unexplained_spikes": lambda model, y, spikes: spikes[:0]},
+        ROUGH_TESTS + "series_that_share_only_outages_with_the_target_stay_out",
+        panels=("glitches in target", "shared outages"),
+    ),
+    SelectionRule(
+        "explained-spikes",
+        {FIRST_LOOK + "unexplained_spikes": lambda model, y, spikes: spikes},
+        ROUGH_TESTS + "spikes_that_a_promotion_explains_are_kept",
+        panels=("events only",),
+    ),
+    SelectionRule(
+        "ranks",
+        {FIRST_LOOK + "looks_rough": lambda sample: False},
+        ROUGH_TESTS + "glitches_in_the_candidates_hide_no_driver",
+        panels=("glitches in candidates",),
+    ),
+    SelectionRule(
+        "ranks-if-better",
+        {FIRST_LOOK + "ranks_fit_better": lambda *_: True},
+        ROUGH_TESTS + "bursts_that_are_the_signal_are_not_ranked_away",
+        panels=("events only",),
+    ),
+    SelectionRule(
+        "calendar-logs",
+        {DYNAMICS + "trend_and_short_cycles": lambda n_times, periods: np.empty((0, n_times))},
+        ROUGH_TESTS + "logs_are_judged_beside_the_calendar",
+        panels=("daily T300", "no signal, daily T300"),
+    ),
+    SelectionRule(
+        "shifts-past-spikes",
+        {EVENTS + "with_shifts": lambda design, *_: with_shifts(design)},
+        ROUGH_TESTS + "a_one_day_dip_spends_no_level_shift",
+        targets=("three dips",),
+    ),
+    SelectionRule(
+        "short-filter",
+        {REGRESSION + "SHORT_HISTORY": 0},
+        ROUGH_TESTS + "a_very_short_history_is_always_filtered",
+        panels=("no signal, T40",),
+    ),
+    SelectionRule(
+        "memory-left",
+        {CONFIRM_RULES + "memory_left": lambda design, sample: 1.0},
+        ROUGH_TESTS + "a_nowcast_keeps_its_budget_on_moving_averages",
+        panels=("13-week moving avg",),
+    ),
 ]
 
 
-@cache
 def scenarios() -> Any:
-    """The module is imported late, since the check of the rules' tests does without it."""
-    sys.path.append(str(DATA.parent))
-    return import_module("scenarios")
+    return beside_the_data("scenarios")
+
+
+def all_panels() -> dict[str, Callable[[int], Any]]:
+    rough = beside_the_data("rough_scenarios")
+    rough_nulls = {f"no signal, {name}": panel for name, panel in rough.ROUGH_NULLS.items()}
+    return rough.ROUGH_POWER | rough_nulls | scenarios().POWER | scenarios().NULLS | FURTHER_PANELS
 
 
 def _driven_by_first_five(candidates: np.ndarray, target: np.ndarray) -> Any:
@@ -253,10 +305,17 @@ def shifted_noise(seed: int, memory: float) -> np.ndarray:
     return noise + 2 * (np.arange(260) > random.integers(65, 195))
 
 
+def with_dips(seed: int) -> np.ndarray:
+    """260 steps of very persistent noise, three of which are eight standard deviations too low."""
+    noise = scenarios().ar(np.random.default_rng(seed), 260, 1, 0.95)[:, 0]
+    return noise - 8 * np.isin(np.arange(260), [60, 130, 210])
+
+
 EVENT_TARGETS: dict[str, Callable[[int], np.ndarray]] = {
     "one spike": lambda seed: scenarios().spike(seed, p=2)[1].to_numpy(),
     "fading jump": lambda seed: scenarios().covid(seed, size=25, p=2)[1].to_numpy(),
     "random walk with jumps": lambda seed: np.random.default_rng(seed).standard_t(3, 260).cumsum(),
+    "three dips": with_dips,
     "shift in white noise": lambda seed: shifted_noise(seed, memory=0),
     "shift in persistent noise": lambda seed: shifted_noise(seed, memory=0.5),
 }
@@ -265,7 +324,7 @@ EVENT_TARGETS: dict[str, Callable[[int], np.ndarray]] = {
 @cache
 def selections(panel: str, *off: str) -> str:
     """The mean numbers of true series, false clusters and selected series without some rules."""
-    make_panel = (scenarios().POWER | scenarios().NULLS | FURTHER_PANELS)[panel]
+    make_panel = all_panels()[panel]
     counts = []
     for seed in SEEDS:
         candidates, target, true, options = make_panel(seed)
@@ -285,7 +344,8 @@ def targets_with_events(kind: str) -> int:
             _, holidays = events.with_holidays(design, times, days_per_step=7)
             count += bool(holidays)
         else:
-            _, shifts = events.with_shifts(design)
+            spikes = events.find_spikes(design) if kind == "three dips" else events.NO_SPIKES
+            _, shifts = events.with_shifts(design, spikes)
             count += bool(shifts)
     return count
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from sparkbpa.confirm import rules
+from sparkbpa.confirm.fading import Course
 from sparkbpa.confirm.stepwise import LinearModel, best_model, stepwise
 from sparkbpa.model.design import Design, Predictor, WorkingSet, with_controls
 from sparkbpa.model.series import Cleaning, lagged
@@ -35,6 +36,7 @@ class Proposals:
     least_order: int | None  # of the filter; None if the options fix it
     sample: Sequence[str]  # a uniform sample of the series
     sample_is_whole: bool  # then the sample serves as the newcomers
+    robust: bool  # whether to allow for memory that outlasts the filter
     chosen: Sequence[str] = ()  # the series that any fit chose
     first_model: LinearModel | None = None  # None until it has been sought among `chosen`
     newcomers: Sequence[str] = ()
@@ -47,6 +49,7 @@ class Proposals:
     favoured: Sequence[Predictor] = ()  # the votes alone may select these
     set_aside: Sequence[Predictor] = ()  # their votes rest on one stretch of time
     stretches: dict[Predictor, tuple[int, int]] = field(default_factory=dict)
+    courses: dict[Predictor, Course] = field(default_factory=dict)
 
     @property
     def model(self) -> LinearModel:
@@ -128,7 +131,8 @@ def _with_final_model(proposals: Proposals, model: LinearModel, raw: RawSeries) 
     if n_factors:
         model = stepwise(design, series, p, proposals.least_order, list(model.predictors))
 
-    model = rules.allowing_for_volatility(model, sample, p)
+    memory = rules.memory_left(model.design, sample) if proposals.robust else 1.0
+    model = rules.allowing_for_volatility(model, sample, p, memory)
     return replace(
         proposals,
         final_model=model,

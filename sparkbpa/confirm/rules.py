@@ -10,7 +10,13 @@ from sparkbpa.confirm.clusters import near_copy_signs
 from sparkbpa.confirm.stepwise import LinearModel, common_rows, critical_t, entry_costs
 from sparkbpa.model.design import Design, Predictor, WorkingSet, lag_rows, with_controls
 from sparkbpa.model.series import basis, residuals, rms, shifted, standardised
-from sparkbpa.prepare.dynamics import CLEAR_GAIN
+from sparkbpa.prepare.dynamics import (
+    CLEAR_GAIN,
+    adjusted,
+    autoregression,
+    dependence,
+    loses_most_rows,
+)
 
 RUNNERS_UP = 3  # clusters outside the model that are judged too
 MAX_FACTORS = 5
@@ -41,13 +47,28 @@ def one_for_each_cluster(model: LinearModel, clusters: Mapping[Predictor, int]) 
         model = model.without(near_copies[np.argmin(strengths)])
 
 
-def allowing_for_volatility(model: LinearModel, sample: WorkingSet, p: int) -> LinearModel:
+def memory_left(design: Design, sample: WorkingSet) -> float:
+    """The factor by which memory that no filter removes widens chance correlations' variance.
+
+    This is Bartlett's formula for the target and the panel's `sample`, under the target's full
+    filter. A moving average leaves such memory, at the lag of its window.
+    """
+    whitened = design.filtered_by(autoregression(adjusted(design.filtered_by(()))))
+    if loses_most_rows(whitened):
+        return 1.0
+    by_lag = dependence(whitened, sample, len(whitened.rows) // 4, quantile=0.5)
+    return max(1.0, 1 + 2 * float(by_lag.sum()))
+
+
+def allowing_for_volatility(
+    model: LinearModel, sample: WorkingSet, p: int, memory: float = 1.0
+) -> LinearModel:
     """The model without the predictors that volatility shared with the panel would explain.
 
     If the candidates and the target are volatile at the same times, chance correlations have a
     larger variance: by the factor mean(v y^2) / mean(y^2), where v is the mean square of `sample`
-    at each step. The predictors enter one by one, each gain is divided by that factor, and the
-    first few whose gains best cover their cost of entry among `p` are kept.
+    at each step. The predictors enter one by one, each gain is divided by that factor and by
+    `memory`, and the first few whose gains best cover their cost of entry among `p` are kept.
     """
     design = model.design
     rows = design.rows
@@ -63,7 +84,7 @@ def allowing_for_volatility(model: LinearModel, sample: WorkingSet, p: int) -> L
     while len(entered) < len(keys) and y.any():
         best = int(np.abs(z @ y).argmax())
         residual = y - z[best] * (z[best] @ y) / len(y)
-        inflation = max(1.0, volatility @ y**2 / (y @ y))
+        inflation = memory * max(1.0, volatility @ y**2 / (y @ y))
         gains.append(np.log((y @ y) / (residual @ residual + 1e-300)) / inflation)
         entered.append(best)
         z = standardised(z, basis(z[[best]]))
@@ -128,6 +149,12 @@ def _strong_loadings(z: np.ndarray, most: int) -> np.ndarray:
     if n_series > n_rows:
         return z @ axes[:, strong] / np.sqrt(variances[strong])
     return axes[:, strong]
+
+
+def decisive_stretches(models: Mapping[Predictor, LinearModel]) -> dict[Predictor, tuple[int, int]]:
+    """The predictors that have a `decisive_stretch` in their models, each with its end steps."""
+    stretches = {key: decisive_stretch(model, key) for key, model in models.items()}
+    return {key: stretch for key, stretch in stretches.items() if stretch}
 
 
 def decisive_stretch(model: LinearModel, predictor: Predictor) -> tuple[int, int] | None:

@@ -46,6 +46,19 @@ class Stretch(NamedTuple):
     end: Time
 
 
+class Activity(NamedTuple):
+    """How a predictor's association with the target went over time."""
+
+    series_id: str
+    lag: int
+    strength: tuple[float, ...]  # its partial correlation in equal stretches of the rows
+    stopped: Time | None
+
+    @property
+    def has_stopped(self) -> bool:
+        return self.stopped is not None
+
+
 class NullProposal(NamedTuple):
     """A null run's proposal. Its scores are 0 unless the fits may select it by themselves."""
 
@@ -116,6 +129,9 @@ class TargetRecord(Controls):
     q_effective: float  # q, likewise
     null_runs: tuple[NullRun, ...]
     short_stretches: tuple[Stretch, ...] = ()
+    activity: tuple[Activity, ...] | None = None  # None if the run was stored without it
+    outliers: tuple[Time, ...] = ()  # the target's values that selection set aside
+    as_ranks: bool = False  # whether selection saw the candidates as despiked ranks
     confirmation: ConfirmationRecord | None = None
     max_false: float | None = None
     max_false_reason: str | None = None

@@ -96,6 +96,9 @@ class SelectOptions(PlainOptions, Threshold):
     extra_controls: bool | None = option(
         None, "also look for holidays, level shifts and sharp seasons (default: yes)"
     )
+    robust: bool | None = option(
+        None, "allow for outliers and changing data, where they show (default: with confirmation)"
+    )
     cluster: bool | None = option(None, "score near-copies as one (default: yes)")
     block_length: int | None = option(None, "steps in a block (default: from the data)", least=1)
     gap: int | None = option(None, "unused steps between blocks (default: from the data)", least=0)

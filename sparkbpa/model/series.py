@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sparkbpa.model.panel import SeriesBatch
+from sparkbpa.model.spikes import despiked, normal_scores
 
 
 class Transform(NamedTuple):
@@ -61,6 +62,7 @@ class Cleaning:
     skipped: int = 0  # steps of the panel that come before step 0
     # Copies of one target. They stay in the panel, which other targets share.
     excluded: frozenset[str] = frozenset()
+    as_ranks: bool = False  # whether the series then lose their spikes, and become normal scores
     _usable: bytes = field(init=False, repr=False)  # by which cleanings are compared
 
     def __post_init__(self) -> None:
@@ -84,7 +86,11 @@ class Cleaning:
         steps = slice(self.skipped, self.skipped + self.usable[-1] + 1)
         raw = SeriesBatch(batch.ids, batch.values[:, steps]).without(self.excluded)
         clean = SeriesBatch(batch.ids, by_transform[self.transform][:, steps])
-        return self._filled(raw, clean.without(self.excluded).values)
+        cleaned = self._filled(raw, clean.without(self.excluded).values)
+        if not self.as_ranks:
+            return cleaned
+        ranks = normal_scores(despiked(cleaned.clean.values))
+        return cleaned._replace(clean=SeriesBatch(cleaned.clean.ids, ranks))
 
     def _filled(self, raw: SeriesBatch, values: np.ndarray) -> Cleaned:
         """Fill the gaps in the transformed `values`, (series, T), or else leave the series out."""

@@ -65,9 +65,10 @@ class Settings(PlainOptions):
     lambda_rule: str
     score: str
     assumption: str
-    # A stored manifest may lack these two, and then its run used neither.
+    # A stored manifest may lack these three, and then its run used none of them.
     confirm: bool = False
     extra_controls: bool = False
+    robust: bool = False
     # Each of these is None until the stage that chooses it, unless the user gave it.
     block_length: int | None
     gap: int | None
@@ -93,6 +94,7 @@ class Settings(PlainOptions):
         defaults = {name: getattr(values, options.preset) for name, values in PRESETS.items()}
         defaults["confirm"] = options.is_automatic
         defaults["extra_controls"] = options.is_automatic
+        defaults["robust"] = options.is_automatic and options.confirm is not False
         defaults["transform"] = "auto" if options.is_automatic else "none"
         defaults["target_lags"] = 1 if n_targets > 1 else 0
         if options.preset == "paper" and not (options.q and options.has_budget):

@@ -10,5 +10,6 @@ at each. It gives the selection's `Run`, with estimates, intervals and their acc
     models.py                  the members of the product's ensemble
     ensemble.py, rolling.py    weighting the members, and refitting each at every step
     units.py, results.py       limits, intervals, accuracy and the tables that users get
+    watch.py, following.py     noticing that a stable set has stopped working, and selecting again
     cautions.py                the warnings that go with them
 """

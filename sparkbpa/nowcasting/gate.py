@@ -125,7 +125,9 @@ class Gate:
             known = Known(target, step, Moment.of(self.published_by(date, self.latest)))
             weak_names = self.inputs.allowed(self.inputs.weak.get(target, []), stop)
             baseline_names = self.inputs.allowed(self.inputs.for_baselines.get(target, []), stop)
-            selections.append(Selection(run, stop, known, weak_names, baseline_names))
+            change = self.inputs.change_before(stop)
+            since = change.since if change else 0
+            selections.append(Selection(run, stop, known, weak_names, baseline_names, since))
         return tuple(selections)
 
     def _forms(self, name: str, known: np.ndarray, shift: int) -> dict[str, np.ndarray]:

@@ -54,7 +54,7 @@ class Horizon:
         stop = steps_seen(stored.record, data) if stored else _training_stop(data, options)
         training = calendar.known_for(stop + options.first_lag - 1)
         if settings.transform == "auto":
-            settings = replace(settings, transform=choose_transform(training, stop))
+            settings = replace(settings, transform=choose_transform(training, stop, settings))
         # This refuses a transform that later values of the target rule out.
         known_series(data, str(settings.transform), len(data.times))
         stops = [stop]
@@ -79,13 +79,27 @@ class Horizon:
         """The first step that may be estimated with a selection on the steps before `stop`."""
         return stop + self.options.first_lag - 1
 
-    def plan(self, stop: int) -> tuple[Panel, Plan]:
-        """A selection on the steps before `stop`, and the candidates as they were known then."""
+    @property
+    def follows_change(self) -> bool:
+        """Whether to select again when the stable set stops working. A user's own rule stands."""
+        if self.stored or self.options.reselect or len(self.targets) > 1:
+            return False
+        is_default_model = self.options.model == "robust" and self.settings.preset != "paper"
+        return is_default_model and self.settings.robust
+
+    def plan(self, stop: int, since: int = 0) -> tuple[Panel, Plan]:
+        """A selection on the steps from `since` to before `stop`, and the candidates known then."""
         data = self.training
         if stop != self.training_stop:
             data = self.calendar.known_for(self.first_estimate(stop))
+        options = self.select_options
+        if since:
+            targets = data.targets.copy()
+            targets[:since] = float("nan")
+            data = replace(data, targets=targets)
+            options = replace(options, transform=self.settings.transform, null_runs=0)
         first_lag = self.options.first_lag
-        plan = Plan(data, self.select_options, stop, first_lag, FOR_NOWCAST, self.training_stop)
+        plan = Plan(data, options, stop, first_lag, FOR_NOWCAST, self.training_stop)
         return data.panel, plan
 
 

@@ -19,6 +19,7 @@ from sparkbpa.nowcasting.models import promising
 from sparkbpa.nowcasting.schedule import warm_up_steps
 from sparkbpa.nowcasting.shortlists import Search, Shortlists
 from sparkbpa.nowcasting.stored import with_lags
+from sparkbpa.nowcasting.watch import Change
 from sparkbpa.prepare.dynamics import calendar_periods
 from sparkbpa.stability import algorithm
 from sparkbpa.stability.plan import Plan
@@ -37,6 +38,7 @@ class Inputs:
     selections: Selections
     weak: Shortlists  # the candidates for the ensemble's weak terms
     for_baselines: Shortlists
+    changes: tuple[Change, ...] = ()  # that the later selections follow
 
     @property
     def latest_selection(self) -> Run:
@@ -45,6 +47,15 @@ class Inputs:
     @property
     def history_settings(self) -> HistorySettings:
         return _history_settings(self.horizon, self.selections)
+
+    def change_before(self, stop: int) -> Change | None:
+        """The change since which the selection at `stop` saw the steps, if it did not see all."""
+        earlier = [change for change in self.changes if change.noticed <= stop]
+        return earlier[-1] if earlier else None
+
+    def stops_after(self, change: Change) -> list[int]:
+        """Those of the selections that were made on the steps since a change."""
+        return [stop for stop in self.selections if self.change_before(stop) == change]
 
     def allowed(self, names: Sequence[str], stop: int) -> list[str]:
         """Those of some candidates that the selection on the steps before `stop` allows."""
@@ -68,13 +79,13 @@ def select(horizons: Sequence[Horizon]) -> list[Selections]:
             if horizon.stored
         ]
     plans = [{stop: horizon.plan(stop) for stop in horizon.stops} for horizon in horizons]
-    return _in_shared_scans(algorithm.select, plans)
+    return in_shared_scans(algorithm.select, plans)
 
 
 def shortlist(horizons: Sequence[Horizon], selections: Sequence[Selections]) -> list[Inputs]:
     """Find the candidates that each horizon's models use beside the selected ones."""
     searches = [_searches(*pair) for pair in zip(horizons, selections, strict=True)]
-    answers = _in_shared_scans(shortlists.find, searches)
+    answers = in_shared_scans(shortlists.find, searches)
     return [
         Inputs(horizon, selected, lists.get("weak", {}), lists.get("baselines", {}))
         for horizon, selected, lists in zip(horizons, selections, answers, strict=True)
@@ -102,8 +113,8 @@ def fetch_candidates(all_inputs: Sequence[Inputs]) -> list[dict[str, Releases]]:
     return candidates
 
 
-def _in_shared_scans(
-    carry_out: Callable[[Panel, list[Task]], list[Answer]],
+def in_shared_scans(
+    carry_out: Callable[[Panel, list[Task]], Sequence[Answer]],
     groups: Sequence[dict[Key, tuple[Panel, Task]]],
 ) -> list[dict[Key, Answer]]:
     """Answer each task. Those on one panel go together; an earlier vintage is another panel."""

@@ -29,6 +29,7 @@ class Selection:
     known: Known
     weak_names: Sequence[str]  # further candidates for the ensemble's weak terms
     baseline_names: Sequence[str]  # the candidates among which baselines choose
+    since: int = 0  # after a change, it saw the steps from this one on
 
 
 class Regression(NamedTuple):

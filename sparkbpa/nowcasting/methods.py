@@ -23,6 +23,8 @@ from sparkbpa.prepare.regression import plain_design
 
 log = logging.getLogger("sparkbpa")
 
+FIRST_ROWS = 20  # after a change, from which a new member learns before its errors count
+
 
 @dataclass(frozen=True)
 class Task:
@@ -75,17 +77,28 @@ class Stable:
     def __call__(self, known: Known) -> Estimate:
         if known.selections[-1] is not self.selection:
             self.selection = known.selections[-1]
-            self.ensemble = self._ensemble(self.selection)
+            self.ensemble = self._ensemble(known.selections)
             # Repeating the last estimates gives the new members a record.
             for earlier in self.earlier:
-                self.ensemble(earlier)
+                if not self.selection.since or earlier.step >= self.selection.since + FIRST_ROWS:
+                    self.ensemble(earlier)
         self.earlier.append(known)
         return self.ensemble(known)
 
-    def _ensemble(self, selection: Selection) -> Ensemble:
+    def _ensemble(self, selections: Sequence[Selection]) -> Ensemble:
+        """After a change the first members stay, so a new stable set must earn its weight."""
+        members = self._members(selections[-1])
+        if selections[-1].since:
+            its_own = models.with_stable_clusters(members)
+            all_models = self._members(selections[0]).models() + ([its_own] if its_own else [])
+        else:
+            all_models = members.models()
+        return Ensemble(all_models, len(members.stable), members.label)
+
+    def _members(self, selection: Selection) -> models.Members:
         task = self.task
-        members = models.Members(
-            base=task.autoregression,
+        return models.Members(
+            base=replace(task.autoregression, since=selection.since),
             selection=selection.run,
             known=selection.known,
             stop=selection.stop,
@@ -95,7 +108,6 @@ class Stable:
             weak_names=selection.weak_names,
             lags=task.settings.lags,
         )
-        return Ensemble(members.models(), len(members.stable), members.label)
 
 
 def _last(task: Task) -> Estimator:

@@ -26,6 +26,7 @@ class Model:
     terms: tuple[Term, ...]
     first_lag: int  # the target is known up to this many steps back
     window: int | None = None
+    since: int = 0  # the first step from which it learns
     # There is one fit for each of these. In it, a row's weight halves in that many steps.
     half_lives: tuple[float, ...] = (np.inf,)
     ridge: float = 0.0  # in rows' worth of evidence that a candidate's coefficient is zero
@@ -140,7 +141,7 @@ class RollingRegression:
             self.stop = max(0, stop - window) if window else 0
         if np.isnan(self.origin):
             self.origin = known.first_value()
-        rows = known.rows(self.regressors, self.stop)
+        rows = known.rows(self.regressors, max(self.stop, self.model.since))
         new_fading = self.decay[:, None] ** (stop - 1 - rows.steps)
         old_fading = self.decay ** (stop - self.stop)
         self.sums *= old_fading[:, None, None]

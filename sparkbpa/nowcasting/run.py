@@ -4,6 +4,7 @@ import logging
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from sparkbpa.model.records import Run
 from sparkbpa.model.releases import Releases
 from sparkbpa.model.select_options import SelectOptions
 from sparkbpa.model.separate import stacked
+from sparkbpa.nowcasting import following
 from sparkbpa.nowcasting.cautions import cautions
 from sparkbpa.nowcasting.gate import Gate
 from sparkbpa.nowcasting.horizon import Horizon, each_horizon
@@ -21,8 +23,16 @@ from sparkbpa.nowcasting.inputs import Inputs, fetch_candidates, select, shortli
 from sparkbpa.nowcasting.methods import Task, each_method
 from sparkbpa.nowcasting.results import Backtest, Results
 from sparkbpa.nowcasting.timeline import Timeline
+from sparkbpa.nowcasting.watch import Change, Watch
 
 log = logging.getLogger("sparkbpa")
+
+
+class Replay(NamedTuple):
+    """One horizon's run, which stands unless it shows a further change to follow."""
+
+    run: Run
+    change: Change | None
 
 
 def nowcast(
@@ -48,12 +58,7 @@ def nowcast(
     for data in parts:
         horizons += each_horizon(data, select_options, options, stored)
     selections = select(horizons)
-    all_inputs = shortlist(horizons, selections)
-    candidates = fetch_candidates(all_inputs)
-    runs = [
-        estimate(inputs, releases, options.ahead)
-        for inputs, releases in zip(all_inputs, candidates, strict=True)
-    ]
+    runs = _replay(shortlist(horizons, selections), options.ahead)
     count = len(options.horizons)
     return [
         _as_one(runs[number * count : (number + 1) * count], data, options)
@@ -61,7 +66,25 @@ def nowcast(
     ]
 
 
-def estimate(inputs: Inputs, candidates: Mapping[str, Releases], longest_horizon: int) -> Run:
+def _replay(all_inputs: Sequence[Inputs], longest_horizon: int) -> list[Run]:
+    """Each horizon's run. One that shows a change gets further selections, and is replayed anew.
+
+    That leaves its estimates before the change was noticed as they were.
+    """
+    if not all_inputs:
+        return []
+    candidates = fetch_candidates(all_inputs)
+    replays = [
+        estimate(inputs, releases, longest_horizon)
+        for inputs, releases in zip(all_inputs, candidates, strict=True)
+    ]
+    changes = [replay.change for replay in replays]
+    changed = [(inputs, each) for inputs, each in zip(all_inputs, changes, strict=True) if each]
+    again = iter(_replay(following.select_again(changed), longest_horizon))
+    return [next(again) if replay.change else replay.run for replay in replays]
+
+
+def estimate(inputs: Inputs, candidates: Mapping[str, Releases], longest_horizon: int) -> Replay:
     """One horizon's latest selection, with every method's estimates of every target.
 
     Parameters
@@ -76,23 +99,43 @@ def estimate(inputs: Inputs, candidates: Mapping[str, Releases], longest_horizon
     horizon = inputs.horizon
     notes = Notes()
     gate = _gate(inputs, candidates, notes)
-    controls = [str(name) for name in horizon.data.controls]
-    first = horizon.first_estimate(horizon.training_stop)
-    stop = len(horizon.data.times) - longest_horizon + horizon.options.ahead
     results = Results(horizon.published, horizon.options)
+    selection = horizon.stored or inputs.latest_selection
+    change = None
     for target in horizon.targets:
         log.info("Nowcasting %s", target)
-        task = Task(target, controls, horizon.options, horizon.settings, gate.history_settings)
-        for schedule in Timeline(gate).schedules(target, first, stop):
-            known = gate.known_for_each(schedule, target)
-            backtest = Backtest.of(horizon, target, schedule, known)
-            for method, estimator in each_method(task):
-                results.add(method, backtest, [estimator(each) for each in known])
+        watch = _estimate_target(gate, target, longest_horizon, results)
+        selection = following.with_verdict(selection, inputs, target, watch)
+        change = following.next_change(inputs, watch)
         for text in cautions(gate, target, results.of(target, "stable")):
             notes.warn(text)
-    record, tables = horizon.stored or inputs.latest_selection
-    warnings = (*record.warnings, *horizon.data.warnings, *notes.warnings)
-    return Run(replace(record, warnings=warnings), results.added_to(tables))
+    following.describe_changes(inputs, notes)
+    record = replace(
+        selection.record,
+        notes=(*selection.record.notes, *notes.choices),
+        warnings=(*selection.record.warnings, *horizon.data.warnings, *notes.warnings),
+    )
+    return Replay(Run(record, results.added_to(selection.tables)), change)
+
+
+def _estimate_target(gate: Gate, target: str, longest_horizon: int, results: Results) -> Watch:
+    """Add each method's estimates to `results`. Returns the watch over the main backtest."""
+    horizon = gate.inputs.horizon
+    options = horizon.options
+    controls = [str(name) for name in horizon.data.controls]
+    task = Task(target, controls, options, horizon.settings, gate.history_settings)
+    first = horizon.first_estimate(horizon.training_stop)
+    stop = len(horizon.data.times) - longest_horizon + options.ahead
+    watches = []
+    for schedule in Timeline(gate).schedules(target, first, stop):
+        known = gate.known_for_each(schedule, target)
+        backtest = Backtest.of(horizon, target, schedule, known)
+        for method, estimator in each_method(task):
+            estimates = [estimator(each) for each in known]
+            results.add(method, backtest, estimates)
+            if method == "stable":
+                watches.append(Watch.of(schedule, options.first_lag, estimates))
+    return watches[0]
 
 
 def _as_one(runs: Sequence[Run], data: Dataset, options: NowcastOptions) -> Run:

@@ -12,6 +12,7 @@ MAX_ORDER = 4  # of the prewhitening filter
 MAX_HARMONICS = 6  # of each period
 LONGEST_FULL_SEASON = 24  # steps in the longest cycle that may get an effect for each of them
 CLEAR_GAIN = 10  # in deviance, which is twice the log likelihood
+FEWEST_VALUES = 10  # a target with fewer distinct ones tells nothing of its scale or its spikes
 UNIT_ROOT = -2.86  # the 5% point of the Dickey-Fuller statistic
 FORWARD_STEPS = 10  # of the search by which filters are compared
 
@@ -80,8 +81,7 @@ def best_harmonics(design: Design, period: float, least: int, thorough: bool) ->
     counts = list(range(least, usual_most + 1))
     if thorough and n_cycles >= 1.9:
         counts += range(usual_most + 1, most_harmonics(20) + 1)
-        is_short_cycle = period == int(period) and period <= LONGEST_FULL_SEASON
-        if is_short_cycle and n_rows >= 4 * period:
+        if _is_short_cycle(period, n_rows):
             counts.append(all_harmonics)
 
     def misfit(count: int) -> float:
@@ -98,17 +98,35 @@ def _complete_lags(y: np.ndarray, longest: int) -> np.ndarray:
     return table[:, np.isfinite(table).all(axis=0)]
 
 
-def gain_from_logs(y: np.ndarray) -> float:
+def trend_and_short_cycles(n_times: int, periods: Sequence[float]) -> np.ndarray:
+    """A linear trend, and an effect for each hour, weekday or month: (terms, n_times)."""
+    terms = [np.arange(n_times) / n_times]
+    for period in periods:
+        if _is_short_cycle(period, n_times):
+            terms += [*harmonics(n_times, period, int(period // 2))]
+    return np.array(terms)
+
+
+def _is_short_cycle(period: float, n_rows: int) -> bool:
+    """Whether the rows can afford an effect for each step of the cycle."""
+    return period == int(period) and period <= LONGEST_FULL_SEASON and n_rows >= 4 * period
+
+
+def gain_from_logs(y: np.ndarray, controls: np.ndarray) -> float:
     """By how much log1p lowers the deviance of an autoregression, as in a Box-Cox comparison.
 
-    It is 0 if y, (T,), has negative values, or too few distinct ones to tell.
+    The autoregression has the `controls`, (k, T). The gain is 0 if y, (T,), has negative values,
+    or too few distinct ones to tell.
     """
-    table = _complete_lags(y, 2)
-    if len(np.unique(table[0])) < 10 or np.nanmin(y) < 0:
+    table = lag_rows(y, range(3))
+    is_complete = np.isfinite(table).all(axis=0)
+    table = table[:, is_complete]
+    controls = controls[:, is_complete]
+    if len(np.unique(table[0])) < FEWEST_VALUES or np.nanmin(y) < 0:
         return 0.0
     logs = np.log1p(table)
-    plain_spread = rms(residuals(table[0], basis(table[1:])))
-    log_spread = rms(residuals(logs[0], basis(logs[1:])))
+    plain_spread = rms(residuals(table[0], basis(np.vstack([table[1:], controls]))))
+    log_spread = rms(residuals(logs[0], basis(np.vstack([logs[1:], controls]))))
     if plain_spread == 0 or log_spread == 0:
         return 0.0
     log_jacobian = -logs[0].sum()
@@ -209,18 +227,18 @@ def _kendall_floor(at_lag_one: np.ndarray, n_rows: int) -> float:
     return (1 + shared) / (1 - shared)
 
 
-def dependence(design: Design, sample: WorkingSet, most: int) -> np.ndarray:
+def dependence(design: Design, sample: WorkingSet, most: int, quantile: float = 0.9) -> np.ndarray:
     """The autocorrelation of target times candidate, which a fit adds up, by lag: (most,).
 
-    It is taken for the more persistent series of `sample`, which are the likeliest to pass as
-    stable. The lags run from 1 to `most`.
+    The lags run from 1 to `most`. The default `quantile` takes it for the more persistent series
+    of `sample`, which are the likeliest to pass as stable.
     """
     rows = design.rows[-max(16_000, 4 * most) :]  # enough to measure it
     n_series = max(8, min(200, 400_000 // len(rows)))
     series = dict(list(sample.items())[:n_series])
     at_one_lag = replace(design, lags=design.lags[:1], extras={})
     columns = residuals(at_one_lag.columns(series, rows), design.span(rows))
-    of_candidates = np.quantile(autocorrelations(columns, rows, most), 0.9, axis=0)
+    of_candidates = np.quantile(autocorrelations(columns, rows, most), quantile, axis=0)
     of_target = autocorrelations(design.response(rows), rows, most)
     return of_target * of_candidates
 

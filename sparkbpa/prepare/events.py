@@ -1,9 +1,10 @@
-"""Holidays and level shifts: events that unrelated series share with a target."""
+"""Holidays, spikes and level shifts: events that unrelated series share with a target."""
 
 import calendar
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,8 @@ from dateutil.easter import easter
 
 from sparkbpa.model.design import Design, with_controls
 from sparkbpa.model.series import filtered, residuals, rms, standardised
-from sparkbpa.prepare.dynamics import adjusted, autoregression, loses_most_rows
+from sparkbpa.model.spikes import departures, spike_limit
+from sparkbpa.prepare.dynamics import FEWEST_VALUES, adjusted, autoregression, loses_most_rows
 
 ROWS_PER_EVENT = 25  # each event costs every fit a degree of freedom, so their number is limited
 MAX_HOLIDAYS = 16
@@ -95,11 +97,38 @@ def with_holidays(
     return design, names
 
 
-def with_shifts(design: Design) -> tuple[Design, list[int]]:
-    """The design with a control for each level shift of the target, and their first steps."""
+class Spikes(NamedTuple):
+    """A target's spikes beyond its controls. Both fields are (spikes,)."""
+
+    steps: np.ndarray
+    excess: np.ndarray  # by how much each passes the limit, with its sign
+
+
+NO_SPIKES = Spikes(np.empty(0, int), np.empty(0))
+
+
+def find_spikes(design: Design) -> Spikes:
+    """The steps at which the target stands far from its neighbours, and no control says why."""
+    rows = design.rows
+    if len(rows) < ROWS_PER_EVENT or len(np.unique(design.y[rows])) < FEWEST_VALUES:
+        return NO_SPIKES
+    y = design.response(rows)
+    limit = spike_limit(y)
+    sizes = departures(y)
+    excess = sizes - sizes.clip(-limit, limit)
+    return Spikes(rows[excess != 0], excess[excess != 0])
+
+
+def with_shifts(design: Design, spikes: Spikes = NO_SPIKES) -> tuple[Design, list[int]]:
+    """The design with a control for each level shift of the target, and their first steps.
+
+    The search passes over `spikes`, each of which would look like a shift up and one down.
+    """
+    y = design.y.copy()
+    y[spikes.steps] = np.nan
     steps: list[int] = []
     while len(steps) < min(MAX_SHIFTS, len(design.rows) // ROWS_PER_EVENT):
-        step = _best_shift(design)
+        step = _best_shift(replace(design, y=y))
         if step is None:
             break
         design = _with_shift(design, step)

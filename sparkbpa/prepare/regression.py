@@ -18,6 +18,7 @@ from sparkbpa.prepare.dynamics import CLEAR_GAIN
 
 DAYS_PER_STEP = {"P1D": 1, "B": 1, "P7D": 7}  # the steps on which holidays are sought
 MIN_ROWS = 8
+SHORT_HISTORY = 60  # with fewer rows, chance would decide between a filter and none
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Regression:
     design: Design
     controls: Controls
     filters: list[tuple[float, ...]]  # to choose from
+    spikes: events.Spikes
 
     @cached_property
     def options(self) -> list[Design]:
@@ -34,7 +36,7 @@ class Regression:
         return [self.design.filtered_by(weights) for weights in self.filters]
 
 
-def choose_transform(data: TargetData, stop: int) -> TransformName:
+def choose_transform(data: TargetData, stop: int, settings: Settings) -> TransformName:
     """Logs if they clearly suit every target on the steps before `stop`, and else none.
 
     The signed logarithm is defined for every value, so no candidate is lost to it.
@@ -42,7 +44,11 @@ def choose_transform(data: TargetData, stop: int) -> TransformName:
     for _, column in data.targets.items():
         y = column.to_numpy(float)[:stop]
         gain_needed = max(CLEAR_GAIN, np.isfinite(y).sum() / 20)
-        suits_logs = dynamics.gain_from_logs(y) > gain_needed
+        calendar = np.empty((0, len(y)))
+        if settings.robust:
+            periods = settings.period or dynamics.calendar_periods(data.steps_per_year)
+            calendar = dynamics.trend_and_short_cycles(len(y), periods)
+        suits_logs = dynamics.gain_from_logs(y, calendar) > gain_needed
         if not suits_logs:
             return "none"
     return "signed-log1p"
@@ -121,9 +127,10 @@ def regression(
     if settings.extra_controls and settings.season != "off" and data.step in DAYS_PER_STEP:
         times = data.times[: len(design.y)]
         design, holidays = events.with_holidays(design, times, DAYS_PER_STEP[data.step])
+    spikes = events.find_spikes(design) if settings.robust else events.NO_SPIKES
     shifts: list[int] = []
     if settings.extra_controls and settings.trend != "off":
-        design, shifts = events.with_shifts(design)
+        design, shifts = events.with_shifts(design, spikes)
 
     # The target's lags come first among the controls, and would hide its memory.
     n_target_lags = 0 if settings.penalize_target_lags else (settings.target_lags or 0)
@@ -135,7 +142,7 @@ def regression(
         level_shifts=tuple(data.label(step) for step in shifts),
         nonstationary=dynamics.looks_nonstationary(adjusted),
     )
-    return Regression(design, controls, _filters(design, adjusted, settings))
+    return Regression(design, controls, _filters(design, adjusted, settings), spikes)
 
 
 def _with_trend(design: Design) -> Design:
@@ -172,9 +179,16 @@ def least_filter_order(design: Design, settings: Settings) -> int | None:
     """The fewest terms of a filter that is refitted, or None where the options fix the filter."""
     if settings.difference or settings.prewhiten == "off":
         return None
-    if settings.prewhiten == "on":
+    if _must_filter(design, settings):
         return 1
     return None if design.extras else 0
+
+
+def _must_filter(design: Design, settings: Settings) -> bool:
+    if settings.prewhiten == "on":
+        return True
+    is_short = np.isfinite(design.y).sum() < SHORT_HISTORY
+    return bool(settings.robust and is_short and not design.extras)
 
 
 def _filters(design: Design, adjusted: np.ndarray, settings: Settings) -> list[tuple[float, ...]]:
@@ -188,7 +202,7 @@ def _filters(design: Design, adjusted: np.ndarray, settings: Settings) -> list[t
         return [(1.0,)]
     if settings.prewhiten == "off":
         return [()]
-    if settings.prewhiten == "on":
+    if _must_filter(design, settings):
         return [dynamics.autoregression(adjusted, least=1)]
     if design.extras:
         return [()]  # a filter would tie the noise to the targets' competing lags

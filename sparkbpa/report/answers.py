@@ -14,7 +14,7 @@ from sparkbpa.model.records import Run
 from sparkbpa.model.select_options import Threshold
 from sparkbpa.model.separate import alone
 from sparkbpa.report.figures import Figures, evidence, rounded, time_text, uncertainty_of
-from sparkbpa.stability.scores import units
+from sparkbpa.stability.scores import predictors_in, unit_ids, units
 from sparkbpa.stability.threshold import with_threshold
 
 LISTED = 5  # near misses, open steps, parts of a change, and names in a sentence
@@ -74,7 +74,17 @@ class Answer:
         return table.assign(
             direction=np.where(table["mean_coef"] < 0, "opposite", "same"),
             sureness=[_sureness(q_value) for q_value in table["q_value"]],
+            activity=unit_ids(table).map(self._activity_by_unit()),
         )
+
+    def _activity_by_unit(self) -> pd.Series:
+        """The record of each cluster or predictor that has one."""
+        records = self.run.record.targets[self.target].activity or ()
+        by_predictor = {(each.series_id, each.lag): each for each in records}
+        scores = self.run.scores_of(self.target)
+        pairs = zip(unit_ids(scores), predictors_in(scores), strict=True)
+        by_unit = {unit: by_predictor[key] for unit, key in pairs if key in by_predictor}
+        return pd.Series(list(by_unit.values()), list(by_unit), object)
 
     @property
     def stable(self) -> pd.DataFrame:
@@ -118,6 +128,8 @@ class Answer:
             lines.append(f"In a run like this, at most {count} expected to be false.")
         elif record.max_false_reason:
             lines.append(f"No bound on false selections applies. {record.max_false_reason}")
+        if len(self.stable) and self.run.record.nowcast:
+            lines.append(self._state_of_stable_set())
         if record.null_runs:
             counts = [null_run.selected for null_run in record.null_runs]
             lines.append(
@@ -127,6 +139,16 @@ class Answer:
         if self.stable.empty:
             lines.append(f"Try {', '.join(self._remedies())}, or more --lags.")
         return lines
+
+    def _state_of_stable_set(self) -> str:
+        """How old a nowcast's stable set is, and whether it still works."""
+        opening = f"The stable set was selected on the steps up to {self.run.record.selected_until}"
+        active = self.stable.get("active", pd.Series()).dropna()
+        if active.empty:  # It was stored without that column.
+            return f"{opening}."
+        if active.all():
+            return f"{opening}, and shows no sign of having stopped working."
+        return f"{opening}, and {'part of it' if active.any() else 'it'} has stopped working."
 
     def _remedies(self) -> list[str]:
         """What might fill an empty stable set."""

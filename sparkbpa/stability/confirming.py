@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sparkbpa.confirm import rules
+from sparkbpa.confirm.fading import course
 from sparkbpa.confirm.proposals import Proposals, search
 from sparkbpa.confirm.ranks import Ranking, RankRequest, start_ranking
 from sparkbpa.confirm.stepwise import LinearModel
@@ -141,12 +142,18 @@ def _to_judge(case: _Case, series: WorkingSet) -> tuple[Proposals, LinearModel]:
         representatives.setdefault(clusters[key], key)
     judged = LinearModel.of(model.design, series, sorted(representatives.values()))
 
-    stretches = _stretches(model, proposals.n_factor_controls, list(judged.predictors), series)
+    models = _beside(model, proposals.n_factor_controls, list(judged.predictors), series)
+    stretches = rules.decisive_stretches(models)
     favourites = sorted({representatives[clusters[key]] for key in stable})
     set_aside = _to_set_aside(favourites, stretches, case.for_nowcast)
     favoured = [key for key in favourites if key not in set_aside]
     proposals = replace(
-        proposals, final_model=model, stretches=stretches, favoured=favoured, set_aside=set_aside
+        proposals,
+        final_model=model,
+        stretches=stretches,
+        courses={key: course(its_model, key) for key, its_model in models.items()},
+        favoured=favoured,
+        set_aside=set_aside,
     )
     return proposals, judged
 
@@ -174,16 +181,10 @@ def _to_set_aside(
     return [key for key in favourites if key in on_one_stretch]
 
 
-def _stretches(
+def _beside(
     model: LinearModel, n_factor_controls: int, keys: Sequence[Predictor], series: WorkingSet
-) -> dict[Predictor, tuple[int, int]]:
-    """Those of the predictors whose evidence lies in one short stretch, with its end steps."""
+) -> dict[Predictor, LinearModel]:
+    """For each of some predictors, the model with it, and without the factors that may hide it."""
     controls = model.design.controls
     design = replace(model.design, controls=controls[: len(controls) - n_factor_controls])
-    stretches = {}
-    for key in keys:
-        beside_model = LinearModel.of(design, series, [*model.predictors, key])
-        stretch = rules.decisive_stretch(beside_model, key)
-        if stretch:
-            stretches[key] = stretch
-    return stretches
+    return {key: LinearModel.of(design, series, [*model.predictors, key]) for key in keys}

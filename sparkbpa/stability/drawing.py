@@ -97,4 +97,5 @@ def _no_proposals_yet(selection: Selection, target: TargetRun) -> Proposals:
         least_order=least_filter_order(target.design, selection.settings),
         sample=scan.sample,
         sample_is_whole=scan.sample_is_whole,
+        robust=selection.settings.robust,
     )

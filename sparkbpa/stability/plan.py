@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from copy import copy
 from dataclasses import replace
+
+import numpy as np
 
 from sparkbpa.confirm.rules import own_lags_that_matter
 from sparkbpa.confirm.stepwise import best_model
@@ -14,6 +17,7 @@ from sparkbpa.model.records import CHOSE_TRANSFORM
 from sparkbpa.model.select_options import SelectOptions, TransformName
 from sparkbpa.model.settings import FOR_SELECT, Settings, ThresholdDefaults
 from sparkbpa.prepare.dynamics import calendar_periods
+from sparkbpa.prepare.events import Spikes
 from sparkbpa.prepare.regression import (
     Regression,
     choose_transform,
@@ -50,7 +54,8 @@ class Plan:
         settings = Settings.of(options, len(self.targets))
         self.chooses_transform = settings.transform == "auto"
         if self.chooses_transform:
-            settings = replace(settings, transform=choose_transform(data, first_stop or stop))
+            transform = choose_transform(data, first_stop or stop, settings)
+            settings = replace(settings, transform=transform)
         self.series = known_series(data, str(settings.transform), stop)
         self.cleaning = data.cleaning(str(settings.transform), stop)
         self._settle(settings)
@@ -80,6 +85,34 @@ class Plan:
     def designs(self) -> list[Design]:
         """Each target's regression for the fits, under each of its filters."""
         return [design for regression in self.for_fits for design in regression.options]
+
+    @property
+    def spikes(self) -> dict[str, Spikes]:
+        """Those of each target that has any."""
+        by_target = {each.design.target: each.spikes for each in self.for_confirmation}
+        return {name: spikes for name, spikes in by_target.items() if len(spikes.steps)}
+
+    def with_clipped_spikes(self) -> Plan:
+        """The plan for a first look, at which no spike may hide what predicts the other rows."""
+        changed = {name: self.series[name].copy() for name in self.spikes}
+        for name, spikes in self.spikes.items():
+            changed[name][spikes.steps] -= spikes.excess
+        return self._with_targets(changed)
+
+    def without(self, outliers: Mapping[str, np.ndarray]) -> Plan:
+        """The plan in which each target is missing at the steps of its `outliers`."""
+        changed = {name: self.series[name].copy() for name in outliers if len(outliers[name])}
+        for name, values in changed.items():
+            values[outliers[name]] = np.nan
+        return self._with_targets(changed)
+
+    def _with_targets(self, changed: dict[str, np.ndarray]) -> Plan:
+        if not changed:
+            return self
+        plan = copy(self)
+        plan.series = self.series | changed
+        plan._settle(self.confirming_settings)
+        return plan
 
     def with_own_lags(self, strongest: WorkingSet, p: int, notes: Notes) -> Plan:
         """The plan with the target's own lags, if the options leave them open and they matter.

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,13 +17,17 @@ from sparkbpa.model.settings import Settings
 from sparkbpa.model.workers import RawSeries
 from sparkbpa.prepare.regression import best_filter, describe_fits, plain_design
 from sparkbpa.scan.candidates import Candidates, Question
-from sparkbpa.scan.correlations import ScanRequest
 from sparkbpa.scan.first_scan import LISTED, FirstRequest, FirstScan
 from sparkbpa.stability.blocks import Blocks
 from sparkbpa.stability.bounds import Bound
-from sparkbpa.stability.engine import series_per_scan
+from sparkbpa.stability.first_look import (
+    Findings,
+    judge_spikes,
+    strongest_requests,
+    with_ranks_where_rough,
+)
 from sparkbpa.stability.plan import Plan
-from sparkbpa.stability.sizes import MAX_Q, choose_blocks, null_shifts
+from sparkbpa.stability.sizes import choose_blocks, null_shifts
 from sparkbpa.stability.state import Selection, TargetRun
 
 log = logging.getLogger("sparkbpa")
@@ -31,22 +35,9 @@ log = logging.getLogger("sparkbpa")
 MOST_FACTORS = 20  # that scans look past when they gather working sets
 
 
-@dataclass(frozen=True)
-class _Findings:
-    """A plan, and as much of its first scan as a worker needs."""
-
-    plan: Plan
-    n_usable: int
-    sample: Sequence[str]
-    strongest: Sequence[Sequence[str]]  # for each of the plan's designs
-
-    @property
-    def series_ids(self) -> set[str]:
-        return set(self.sample).union(*self.strongest)
-
-
 class _Choices(NamedTuple):
     target_lags: int
+    as_ranks: bool
     blocks: Blocks
     factors: Sequence[np.ndarray]
     targets: list[TargetRun]
@@ -56,27 +47,26 @@ class _Choices(NamedTuple):
 def prepare(candidates: Candidates, plans: Sequence[Plan]) -> list[Selection]:
     """A selection for each plan, ready for its draws."""
     listed = None if isinstance(candidates.panel, LocalPanel) else LISTED
-    questions = [_first_question(plan, listed) for plan in plans]
+    clipped_plans = [plan.with_clipped_spikes() for plan in plans]
+    questions = [_first_question(plan, listed) for plan in clipped_plans]
     scans: list[FirstScan] = candidates.scan("checking and sampling the series", questions)
     log.info("%s series, %s usable", f"{scans[0].n_series:,}", f"{scans[0].n_usable:,}")
     candidates.counted(max(scan.n_series for scan in scans))
     all_notes = [_checked(plan, scan) for plan, scan in zip(plans, scans, strict=True)]
 
-    findings = [
-        _Findings(plan, scan.n_usable, scan.sample, [top.ids() for top in scan.strongest])
-        for plan, scan in zip(plans, scans, strict=True)
-    ]
+    findings = [Findings.of(*each) for each in zip(plans, clipped_plans, scans, strict=True)]
+    findings = with_ranks_where_rough(candidates, findings)
     all_choices = candidates.map("Choosing filters and blocks", _choose, findings)
 
     selections = []
-    for plan, scan, notes, choices in zip(plans, scans, all_notes, all_choices, strict=True):
+    for found, scan, notes, choices in zip(findings, scans, all_notes, all_choices, strict=True):
         notes.choices += choices.notes.choices
         for warning in choices.notes.warnings:
             notes.warn(warning)
         selection = Selection(
-            plan,
-            replace(plan.settings, target_lags=choices.target_lags),
-            replace(plan.cleaning, excluded=frozenset(scan.copies.exact)),
+            found.plan,
+            replace(found.plan.settings, target_lags=choices.target_lags),
+            replace(found.cleaning, as_ranks=choices.as_ranks),
             scan,
             choices.blocks,
             choices.factors,
@@ -88,11 +78,9 @@ def prepare(candidates: Candidates, plans: Sequence[Plan]) -> list[Selection]:
 
 
 def _first_question(plan: Plan, listed: int | None) -> Question:
-    keep = series_per_scan(plan.settings.q or MAX_Q)
-    requests = [ScanRequest.marginal(design, keep) for design in plan.designs]
     known = plan.data.targets[: len(plan.designs[0].y)]
     targets = {name: known[name].to_numpy() for name in plan.targets if plan.data.may_hold_copies}
-    return Question(plan.cleaning, FirstRequest(requests, targets, listed))
+    return Question(plan.cleaning, FirstRequest(strongest_requests(plan), targets, listed))
 
 
 def _checked(plan: Plan, scan: FirstScan) -> Notes:
@@ -113,19 +101,18 @@ def _checked(plan: Plan, scan: FirstScan) -> Notes:
     return notes
 
 
-def _choose(findings: _Findings, raw: RawSeries) -> _Choices:
-    """On a worker: choose the targets' own lags, their filters and the blocks."""
+def _choose(findings: Findings, raw: RawSeries) -> _Choices:
+    """On a worker: judge the spikes, then choose the targets' own lags, filters and blocks."""
     notes = Notes()
     n_usable = findings.n_usable
-    cleaning = findings.plan.cleaning
-    sample = cleaning.named(findings.sample, raw)
-    any_strongest = cleaning.named(sorted(set().union(*findings.strongest)), raw)
+    as_ranks, outliers = judge_spikes(findings, raw, notes)
+    sample = replace(findings.cleaning, as_ranks=as_ranks).named(findings.sample, raw)
+    any_strongest = findings.any_strongest(raw, as_ranks)
     strongest = {
         design: {name: any_strongest[name] for name in ids}
-        for design, ids in zip(findings.plan.designs, findings.strongest, strict=True)
+        for design, ids in zip(findings.clipped.designs, findings.strongest[as_ranks], strict=True)
     }
-    p = findings.plan.designs[0].n_predictors(n_usable)
-    plan = findings.plan.with_own_lags(any_strongest, p, notes)
+    plan = findings.plan.without(outliers).with_own_lags(any_strongest, findings.p, notes)
 
     targets = []
     for for_fits, for_confirmation in zip(plan.for_fits, plan.for_confirmation, strict=True):
@@ -133,14 +120,15 @@ def _choose(findings: _Findings, raw: RawSeries) -> _Choices:
         design = best_filter(options, n_usable, plan.defaults.for_nowcast)
         describe_fits(design, for_fits.controls, plan.settings, notes)
         bound = _bound(plan.settings, design, sample, n_usable)
-        ids = list(options[design])
-        targets.append(TargetRun(design, for_fits.controls, bound, ids, for_confirmation))
+        run = TargetRun(design, for_fits.controls, bound, list(options[design]), for_confirmation)
+        targets.append(replace(run, outliers=list(outliers.get(design.target, ()))))
 
     designs = [target.design for target in targets]
     blocks = choose_blocks(designs, sample, plan.settings, plan.periods, notes)
     factors = list(common_factors(designs[0], sample, {}, MOST_FACTORS))[::-1]
     null_runs = [null for target in targets for null in _null_runs(plan, target)]
-    return _Choices(plan.settings.target_lags, blocks, factors, targets + null_runs, notes)
+    target_lags = plan.settings.target_lags
+    return _Choices(target_lags, as_ranks, blocks, factors, targets + null_runs, notes)
 
 
 def _bound(settings: Settings, design: Design, sample: WorkingSet, n_usable: int) -> Bound:

@@ -8,11 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sparkbpa.confirm.fading import Course, course
 from sparkbpa.confirm.proposals import Proposals
-from sparkbpa.confirm.rules import decisive_stretch
+from sparkbpa.confirm.rules import decisive_stretches
 from sparkbpa.confirm.stepwise import LinearModel
 from sparkbpa.model.design import Predictor
 from sparkbpa.model.records import (
+    Activity,
     ConfirmationRecord,
     NullProposal,
     NullRun,
@@ -122,9 +124,12 @@ def _confirmation_notes(selection: Selection, target: TargetRun) -> Iterator[str
 def _target_record(selection: Selection, real: TargetRun, raw: RawSeries) -> TargetRecord:
     name = real.design.target
     nulls = [run for run in selection.targets if run.shift and run.design.target == name]
-    stretches = [
-        Stretch(*key, *map(selection.plan.data.label, ends))
-        for key, ends in _short_stretches(selection, real, raw).items()
+    label = selection.plan.data.label
+    ends, courses = _over_time(selection, real, raw)
+    stretches = [Stretch(*key, label(first), label(last)) for key, (first, last) in ends.items()]
+    activity = [
+        Activity(*key, strength, None if stopped is None else label(stopped))
+        for key, (strength, stopped) in courses.items()
     ]
     return TargetRecord(
         **vars(real.controls),
@@ -135,22 +140,24 @@ def _target_record(selection: Selection, real: TargetRun, raw: RawSeries) -> Tar
         q_effective=round(float(units(real.scores)["bpa"].sum()), 9),
         null_runs=tuple(map(_null_run, nulls)),
         short_stretches=tuple(stretches),
+        activity=tuple(activity),
+        outliers=tuple(map(label, real.outliers)),
+        as_ranks=selection.cleaning.as_ranks,
         confirmation=_confirmation_record(real.proposals) if real.proposals else None,
     )
 
 
-def _short_stretches(
+def _over_time(
     selection: Selection, target: TargetRun, raw: RawSeries
-) -> dict[Predictor, tuple[int, int]]:
-    """The leading predictors whose evidence lies in one short stretch, with its end steps."""
+) -> tuple[dict[Predictor, tuple[int, int]], dict[Predictor, Course]]:
+    """Of the leading predictors: any short stretch that holds their evidence, and their courses."""
     if target.proposals:
-        return target.proposals.stretches
+        return target.proposals.stretches, target.proposals.courses
     leading = units(target.scores).head(len(target.design.rows) // 10)
     keys = predictors_in(leading[leading["bpa"] >= 0.5])
     series = selection.cleaning.named([name for name, _ in keys if name in raw], raw)
     model = LinearModel.of(target.design, series, keys)
-    stretches = {key: decisive_stretch(model, key) for key in keys}
-    return {key: stretch for key, stretch in stretches.items() if stretch}
+    return decisive_stretches(dict.fromkeys(keys, model)), {key: course(model, key) for key in keys}
 
 
 def _confirmation_record(proposals: Proposals) -> ConfirmationRecord:

@@ -31,6 +31,7 @@ class TargetRun:
     bound: Bound
     strongest: Sequence[str]  # the series most correlated with it, which start its working sets
     for_confirmation: Regression  # which may have more controls than the fits have
+    outliers: Sequence[int] = ()  # the steps at which its values are set aside
     shift: int = 0
     # The stages fill these in.
     draws: list[list[np.ndarray]] = field(default_factory=list)  # each pair's rows of each half

@@ -15,6 +15,7 @@ from sparkbpa.model.records import Cutoff, NullRun, Run, RunRecord, TargetRecord
 from sparkbpa.model.select_options import Threshold
 from sparkbpa.model.separate import alone, joined
 from sparkbpa.model.settings import FOR_NOWCAST, FOR_SELECT, Settings, ThresholdDefaults
+from sparkbpa.stability.activity import stop_warnings, with_activity
 from sparkbpa.stability.bounds import ROUNDING, Bound, NoBound, votes_needed
 from sparkbpa.stability.evidence import (
     CONFIRMATION_PHI,
@@ -50,6 +51,7 @@ def with_threshold(run: Run, rule: Threshold, defaults: ThresholdDefaults | None
     scores = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
     outdated = {LOW_PHI, *_stretch_warnings(record, run.tables.scores)}
+    outdated.update(stop_warnings(record, run.tables.scores))
     warnings = [text for text in record.warnings if text not in outdated]
     warnings += _stretch_warnings(record, scores)
     settings = record.method
@@ -57,7 +59,7 @@ def with_threshold(run: Run, rule: Threshold, defaults: ThresholdDefaults | None
     if user_chose_phi and settings.score == "bpa" and (settings.phi or 1) < 0.5:
         warnings.append(LOW_PHI)
     record = replace(_with_bounds(record), warnings=tuple(warnings))
-    return Run(record, replace(run.tables, scores=scores))
+    return with_activity(Run(record, replace(run.tables, scores=scores)))
 
 
 def bound_of(record: RunRecord, target: str) -> Bound:
@@ -195,7 +197,8 @@ def _n_selected(record: RunRecord, name: str, null: NullRun) -> int:
 
 def _with_evidence(run: Run, name: str) -> pd.DataFrame:
     """One target's scores with the evidence for each and `selected`, the surest first."""
-    scores = run.scores_of(name).reset_index(drop=True).drop(columns="selected", errors="ignore")
+    scores = run.scores_of(name).reset_index(drop=True)
+    scores = scores.drop(columns=["selected", "active"], errors="ignore")
     cutoff = run.record.confirmation
     if cutoff and run.record.targets[name].confirmation:
         confirmation, expected_false = _evidence_of_ranks(run, name, scores, cutoff)

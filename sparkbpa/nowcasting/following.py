@@ -1,0 +1,93 @@
+"""Following change: when a stable set stops working, select again on the steps since."""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from math import ceil
+
+from sparkbpa.errors import InputError, Notes
+from sparkbpa.model.panel import Panel
+from sparkbpa.model.records import Run
+from sparkbpa.nowcasting.horizon import Horizon
+from sparkbpa.nowcasting.inputs import Inputs, in_shared_scans
+from sparkbpa.nowcasting.watch import Change, Watch
+from sparkbpa.stability import algorithm
+from sparkbpa.stability.activity import with_stopped_set
+from sparkbpa.stability.plan import Plan
+
+SHORTEST_STRETCH = 40  # values of the target on which to select
+GROWTH = 1.5  # a stretch gets a new selection each time that it has grown by this factor
+
+
+def next_change(inputs: Inputs, watch: Watch) -> Change | None:
+    """A change that the horizon is to follow, after those that it has followed already."""
+    horizon = inputs.horizon
+    if not horizon.follows_change:
+        return None
+    if not inputs.changes:
+        has_stable_set = len(inputs.latest_selection.tables.selected) > 0
+        return watch.first_change(0, horizon.training_stop) if has_stable_set else None
+    stops = inputs.stops_after(inputs.changes[-1])
+    return watch.first_change(horizon.first_estimate(stops[0]), stops[0]) if stops else None
+
+
+def select_again(changed: Sequence[tuple[Inputs, Change]]) -> list[Inputs]:
+    """Each horizon's inputs, with the stable sets that the growing stretch since its change gives.
+
+    All the selections share their scans. An empty stable set replaces none.
+    """
+    plans = [dict(_plans(inputs.horizon, change)) for inputs, change in changed]
+    all_inputs = []
+    for (inputs, change), runs in zip(changed, in_shared_scans(_select, plans), strict=True):
+        selections = {stop: run for stop, run in inputs.selections.items() if stop < change.noticed}
+        selections |= {stop: run for stop, run in runs.items() if run and len(run.tables.selected)}
+        all_inputs.append(replace(inputs, selections=selections, changes=(*inputs.changes, change)))
+    return all_inputs
+
+
+def with_verdict(run: Run, inputs: Inputs, target: str, watch: Watch) -> Run:
+    """The latest selection, whose predictors are not `active` if its estimates show a stop."""
+    first_step = 0
+    change = inputs.change_before(max(inputs.selections))
+    if change:
+        first_step = inputs.horizon.first_estimate(inputs.stops_after(change)[0])
+    since = watch.stopped_since(first_step)
+    if since is None:
+        return run
+    return with_stopped_set(run, target, inputs.horizon.data.label(since))
+
+
+def describe_changes(inputs: Inputs, notes: Notes) -> None:
+    """Say when the nowcast selected again. That is a warning if it found a new stable set."""
+    label = inputs.horizon.data.label
+    for change in inputs.changes:
+        opening = (
+            f"The stable set for {inputs.horizon.targets[0]} stopped working about "
+            f"{label(change.since)}, which showed by {label(change.noticed - 1)}."
+        )
+        ends = ", ".join(str(label(stop - 1)) for stop in inputs.stops_after(change))
+        if ends:
+            notes.warn(f"{opening} The nowcast selected again on the steps since, up to {ends}.")
+        else:
+            notes.choices.append(f"{opening} The steps since have given no new one so far.")
+
+
+def _plans(horizon: Horizon, change: Change) -> Iterator[tuple[int, tuple[Panel, Plan]]]:
+    observed = horizon.data.observed()
+    stretch = observed[observed >= change.since]
+    length = max(SHORTEST_STRETCH, int((stretch < change.noticed).sum()))
+    while length <= len(stretch):
+        stop = max(change.noticed, int(stretch[length - 1]) + 1)
+        with suppress(InputError):  # The target may be constant on a stretch, for one.
+            yield stop, horizon.plan(stop, change.since)
+        length = ceil(GROWTH * length)
+
+
+def _select(panel: Panel, plans: list[Plan]) -> Sequence[Run | None]:
+    """Nobody asked for these selections, so one that a short stretch rules out fails no run."""
+    try:
+        return algorithm.select(panel, plans)
+    except InputError:
+        if len(plans) == 1:
+            return [None]
+        return [_select(panel, [plan])[0] for plan in plans]
