@@ -1,6 +1,6 @@
 """Selection on rough and changing data, with the defaults and with --no-robust.
 
-Usage: python -m benchmarks.rough [rough] [smooth] [stops] [change] [design]
+Usage: python -m benchmarks.rough [rough] [smooth] [stops] [change] [averages] [design]
 
 The panels come from rough_scenarios.py and scenarios.py beside the public data. With `design` the
 study uses a few low seeds. Seeds from FIRST_SEED on are kept for scoring.
@@ -112,6 +112,21 @@ def change(seeds: range) -> None:
     show(rows.agg(["mean", "min", "max"]).reset_index(), title)
 
 
+def average_trial(seed: int) -> dict[str, int]:
+    x, y, true, _ = panels("NULLS")["13-week moving avg"](seed)
+    grade = beside_the_data("scenarios").grade
+    return {
+        name: grade(sparkbpa.nowcast(x, y, robust=robust).selected, x, true)[1]
+        for name, robust in {"default": None, "--no-robust": False}.items()
+    }
+
+
+def averages(seeds: range) -> None:
+    rows = pd.DataFrame(in_parallel(average_trial, [(seed,) for seed in seeds]))
+    title = "False selections of a nowcast among 13-week moving averages"
+    show(rows.agg(["mean", "sem"]).reset_index(), title)
+
+
 def main(parts: list[str]) -> None:
     first, count = (0, 3) if "design" in parts else (FIRST_SEED, 10)
     seeds = range(first, first + count)
@@ -119,7 +134,8 @@ def main(parts: list[str]) -> None:
         "rough": lambda: study(["ROUGH_NULLS", "ROUGH_POWER"], seeds),
         "smooth": lambda: study(["NULLS", "POWER"], seeds),
         "stops": lambda: stops(range(first, first + 3 * count)),
-        "change": lambda: change(seeds),
+        "change": lambda: change(range(first + count, first + 3 * count)),
+        "averages": lambda: averages(seeds),
     }
     for part in [part for part in parts if part != "design"] or studies:
         studies[part]()

@@ -33,11 +33,13 @@ def course(model: LinearModel, predictor: Predictor) -> Course:
     return Course(strength, None if row is None else int(model.design.rows[row]))
 
 
-def stopping_row(x: np.ndarray, y: np.ndarray, fewest: int, overlap: int = 1) -> int | None:
+def stopping_row(
+    x: np.ndarray, y: np.ndarray, fewest: int, overlap: int = 1, least_fall: float = CLEAR_FALL
+) -> int | None:
     """The row from which the positive slope of y on x, both (n,), is clearly gone, if any.
 
     At least `fewest` rows must lie on either side. Each error may be shared by `overlap` rows, as
-    in forecasts several steps ahead.
+    in forecasts several steps ahead. The slope must fall by `least_fall` standard errors.
     """
     n = len(x)
     splits = np.arange(max(fewest, round(SHORTEST_START * n)), n - fewest + 1)
@@ -51,7 +53,7 @@ def stopping_row(x: np.ndarray, y: np.ndarray, fewest: int, overlap: int = 1) ->
     falls = (before.slope - after.slope) / np.sqrt(overlap * variance + 1e-12 * before.slope**2)
     best = int(np.nan_to_num(falls).argmax())
     is_gone = after.slope[best] < LEFT_OVER * before.slope[best] and before.slope[best] > 0
-    return int(splits[best]) if falls[best] > CLEAR_FALL and is_gone else None
+    return int(splits[best]) if falls[best] > least_fall and is_gone else None
 
 
 class _Slopes(NamedTuple):

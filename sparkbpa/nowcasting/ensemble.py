@@ -53,6 +53,7 @@ class Ensemble:
         self.n_predictors = n_predictors
         self.label = label
         self.loss = np.zeros(sum(model.n_fits for model in models))
+        self.votes = np.array([model.votes for model in models for _ in range(model.n_fits)])
         self._unscored: dict[int, np.ndarray] = {}  # each fit's value, by the estimate's number
         # These cache the regressions on one vintage, and the labels of their terms.
         self._vintage: Known | None = None
@@ -90,7 +91,8 @@ class Ensemble:
 
     def _predict(self, known: Known) -> Prediction:
         """Fit to what is trusted, and predict the step."""
-        weights = by_record(self.loss)
+        weights = by_record(self.loss) * self.votes
+        weights /= weights.sum()
         by_fit = np.zeros(len(weights))
         spreads = np.zeros(len(weights))
         scales = np.ones(len(weights))

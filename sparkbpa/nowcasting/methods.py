@@ -86,13 +86,20 @@ class Stable:
         return self.ensemble(known)
 
     def _ensemble(self, selections: Sequence[Selection]) -> Ensemble:
-        """After a change the first members stay, so a new stable set must earn its weight."""
+        """After a change the first members stay, in case it was a false alarm.
+
+        The new stable set is one further member. It counts as much as they do together, since
+        their number would otherwise outweigh its record.
+        """
         members = self._members(selections[-1])
-        if selections[-1].since:
-            its_own = models.with_stable_clusters(members)
-            all_models = self._members(selections[0]).models() + ([its_own] if its_own else [])
-        else:
-            all_models = members.models()
+        if not selections[-1].since:
+            return Ensemble(members.models(), len(members.stable), members.label)
+        all_models = self._members(selections[0]).models()
+        new = models.with_stable_clusters(members)
+        if new:
+            all_models.append(
+                replace(new, votes=sum(old.n_fits for old in all_models) / new.n_fits)
+            )
         return Ensemble(all_models, len(members.stable), members.label)
 
     def _members(self, selection: Selection) -> models.Members:
@@ -107,6 +114,20 @@ class Stable:
             seasonal_lag=task.seasonal_lag,
             weak_names=selection.weak_names,
             lags=task.settings.lags,
+        )
+
+
+class StableSetAlone(Stable):
+    """One regression on the stable clusters, whose errors show whether they still work.
+
+    The ensemble's errors would not, since it soon gives little weight to what has stopped.
+    """
+
+    def _ensemble(self, selections: Sequence[Selection]) -> Ensemble:
+        members = self._members(selections[-1])
+        model = models.with_stable_clusters(members) or members.base
+        return Ensemble(
+            [replace(model, half_lives=(math.inf,))], len(members.stable), members.label
         )
 
 

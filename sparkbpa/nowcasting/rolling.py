@@ -27,6 +27,7 @@ class Model:
     first_lag: int  # the target is known up to this many steps back
     window: int | None = None
     since: int = 0  # the first step from which it learns
+    votes: float = 1.0  # in an ensemble, each of its fits counts as this many
     # There is one fit for each of these. In it, a row's weight halves in that many steps.
     half_lives: tuple[float, ...] = (np.inf,)
     ridge: float = 0.0  # in rows' worth of evidence that a candidate's coefficient is zero

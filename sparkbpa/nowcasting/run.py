@@ -20,7 +20,7 @@ from sparkbpa.nowcasting.cautions import cautions
 from sparkbpa.nowcasting.gate import Gate
 from sparkbpa.nowcasting.horizon import Horizon, each_horizon
 from sparkbpa.nowcasting.inputs import Inputs, fetch_candidates, select, shortlist
-from sparkbpa.nowcasting.methods import Task, each_method
+from sparkbpa.nowcasting.methods import StableSetAlone, Task, each_method
 from sparkbpa.nowcasting.results import Backtest, Results
 from sparkbpa.nowcasting.timeline import Timeline
 from sparkbpa.nowcasting.watch import Change, Watch
@@ -126,16 +126,17 @@ def _estimate_target(gate: Gate, target: str, longest_horizon: int, results: Res
     task = Task(target, controls, options, horizon.settings, gate.history_settings)
     first = horizon.first_estimate(horizon.training_stop)
     stop = len(horizon.data.times) - longest_horizon + options.ahead
-    watches = []
+    watch = None
     for schedule in Timeline(gate).schedules(target, first, stop):
         known = gate.known_for_each(schedule, target)
         backtest = Backtest.of(horizon, target, schedule, known)
         for method, estimator in each_method(task):
-            estimates = [estimator(each) for each in known]
-            results.add(method, backtest, estimates)
-            if method == "stable":
-                watches.append(Watch.of(schedule, options.first_lag, estimates))
-    return watches[0]
+            results.add(method, backtest, [estimator(each) for each in known])
+        if watch is None:
+            alone = StableSetAlone(task)
+            watch = Watch.of(schedule, options.first_lag, [alone(each) for each in known])
+    assert watch
+    return watch
 
 
 def _as_one(runs: Sequence[Run], data: Dataset, options: NowcastOptions) -> Run:

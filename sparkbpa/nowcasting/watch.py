@@ -1,4 +1,4 @@
-"""Whether the stable set still works, as the errors of a replay tell.
+"""Whether the stable set still works, as the errors of its own regression tell.
 
 While it works, its part of each estimate matches what the other parts leave of the outcome. So
 the slope of the one on the other is near 1, and it falls to 0 when the stable set stops.
@@ -17,7 +17,8 @@ from sparkbpa.nowcasting.ensemble import Estimate
 from sparkbpa.nowcasting.models import Cluster
 from sparkbpa.nowcasting.schedule import Schedule
 
-FEWEST_ERRORS = 20  # on either side of a change
+FEWEST_ERRORS = 10  # on either side of a change
+LEAST_FALL = 4.0  # in standard errors; it allows for testing again at every step
 LOOK_BACK = 300  # errors among which each step looks for a change
 
 
@@ -69,7 +70,9 @@ class Watch:
 
     def _stopping_step(self, numbers: np.ndarray) -> int | None:
         expected = self.expected[numbers]
-        row = stopping_row(expected, self.actual[numbers], FEWEST_ERRORS, self.first_lag)
+        row = stopping_row(
+            expected, self.actual[numbers], FEWEST_ERRORS, self.first_lag, LEAST_FALL
+        )
         return None if row is None else int(self.schedule.steps[numbers[row]])
 
 
