@@ -54,7 +54,15 @@ def job_session() -> SessionFactory:
     import pyspark.sql  # noqa: F401 - two threads must not import one package at once
 
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends the JVM too, so do not wait for it
-    return ThreadPoolExecutor(1).submit(session).result
+    starting = ThreadPoolExecutor(1).submit(session)
+    return lambda: _activated(starting.result())
+
+
+def _activated(spark: SparkSession) -> SparkSession:
+    """The session, made the active one in this thread. Connectors read its settings from there."""
+    sessions = spark._jvm.org.apache.spark.sql.SparkSession  # type: ignore[union-attr]
+    sessions.setActiveSession(spark._jsparkSession)
+    return spark
 
 
 def has_session() -> bool:
