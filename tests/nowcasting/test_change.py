@@ -27,6 +27,7 @@ def test_a_driver_that_stopped_is_not_active_and_the_warning_says_when(tmp_path)
     result = sparkbpa.load(tmp_path)
     active = result.scores.set_index("series_id")["active"]
     assert active.dropna().to_dict() == {"s00000": False, "s00001": True}
+    assert active.index[~active].tolist() == ["s00000"]
     date = warning(result, "stopped working").partition("'s00000' about ")[2][:10]
     assert abs(pd.Timestamp(date) - case.target.index[160]) < pd.Timedelta(weeks=15)
     assert report(tmp_path).count('class="strength"') == 2

@@ -38,6 +38,8 @@ def from_parquet(parts: list[bytes]) -> pd.DataFrame:
     frame = table.to_pandas()
     for name in {"aliases", "support", "ranks"} & {*table.column_names}:
         frame[name] = pd.Series(table[name].to_pylist(), dtype=object)
+    if "active" in frame:  # Its nulls would make it a column of objects, on which ~ goes wrong.
+        frame["active"] = frame["active"].astype("boolean")
     return frame
 
 
