@@ -25,9 +25,14 @@ def beside_the_data(module: str) -> Any:
     return import_module(module)
 
 
+def _use_one_core() -> None:
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+    threadpool_limits(1)
+
+
 def in_parallel(function: Callable[..., Any], cases: Iterable[tuple[Any, ...]]) -> list[Any]:
     """One single-threaded process to a core."""
-    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
+    with ProcessPoolExecutor(initializer=_use_one_core) as pool:
         return list(pool.map(function, *zip(*cases, strict=True)))
 
 

@@ -15,7 +15,7 @@ from sparkbpa.synthetic import PERIOD, autoregressive
 
 PER_FILE = 50_000
 PERSISTENCE = 0.5
-TARGETS = 20
+TARGETS = 200
 
 
 def chunk(
@@ -84,7 +84,7 @@ def build(
 
 
 def write_targets(folder: Path, values: np.ndarray, counts: bool) -> None:
-    """`y`, the same with a winter peak, and in another file twenty with five drivers each."""
+    """`y`, the same with a winter peak, and in another file TARGETS with five drivers each."""
     n_times, targets = values.shape[1], {}
     for k in range(TARGETS):
         drivers = values[5 * k : 5 * k + 5].T

@@ -20,6 +20,7 @@ from functools import cache, partial
 from pathlib import Path
 from timeit import timeit
 from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,7 @@ from sparkbpa.model.declaration import build
 from sparkbpa.model.read_options import ReadOptions
 from sparkbpa.model.select_options import SelectOptions
 from sparkbpa.stability.algorithm import select
-from sparkbpa.stability.plan import Plan
+from sparkbpa.stability.plan import plan_each_group
 
 WORK = ROOT / "out" / "benchmarks"
 MILLION = 1_000_000
@@ -44,10 +45,18 @@ MILLION = 1_000_000
 PLAIN = "--q 20 --block-length 26 --gap 4 --prewhiten off --season off --trend off --no-cluster"
 
 
-class Run(NamedTuple):
-    seconds: float
+class Usage(NamedTuple):
+    """Of a process with its descendants, and of a job's Python driver among them."""
+
     total_gb: float
     driver_gb: float
+    total_cpu: float  # in seconds
+    driver_cpu: float
+
+
+class Run(NamedTuple):
+    seconds: float
+    usage: Usage
     result: sparkbpa.Result
     reads: list[float]  # the seconds of each pass over the panel
 
@@ -57,14 +66,15 @@ class Run(NamedTuple):
             "seconds": self.seconds,
             "ratio": self.seconds / base.seconds,
             "reads, s": " ".join(map(str, self.reads)),
-            "all processes, GB": self.total_gb,
-            "driver's Python, GB": self.driver_gb,
+            "all processes, GB": self.usage.total_gb,
+            "driver's Python, GB": self.usage.driver_gb,
         }
 
 
-def peaks(root: psutil.Process, busy: Callable[[], bool], field: str) -> tuple[float, float]:
-    """The peak memory, in GB, of a process with its descendants, and of a job's Python driver."""
-    total = driver = 0.0
+def watch(root: psutil.Process, busy: Callable[[], bool], field: str) -> Usage:
+    """The peak memory and the CPU time, sampled while the process is busy."""
+    total_gb = driver_gb = driver_cpu = 0.0
+    cpu = {}
     while busy():
         sizes = []
         with contextlib.suppress(psutil.NoSuchProcess):
@@ -72,11 +82,13 @@ def peaks(root: psutil.Process, busy: Callable[[], bool], field: str) -> tuple[f
                 with contextlib.suppress(psutil.Error):  # it has just ended
                     info = process.memory_full_info() if field == "pss" else process.memory_info()
                     sizes.append(getattr(info, field) / 1e9)
+                    cpu[process.pid] = sum(process.cpu_times()[:2])
                     if "/jobs/" in "".join(process.cmdline()[1:2]):
-                        driver = max(driver, sizes[-1])
-        total = max(total, sum(sizes))
+                        driver_gb = max(driver_gb, sizes[-1])
+                        driver_cpu = max(driver_cpu, cpu[process.pid])
+        total_gb = max(total_gb, sum(sizes))
         time.sleep(1 if field == "pss" else 0.25)
-    return total, driver
+    return Usage(total_gb, driver_gb, sum(cpu.values()), driver_cpu)
 
 
 @cache
@@ -90,20 +102,20 @@ def product(folder: Path, options: str, target: str = "y", candidates: str = "ca
     with tempfile.TemporaryFile("w+") as log:
         started = time.perf_counter()
         job = psutil.Popen([*command, "--output", WORK / "run"], stdout=log, stderr=log)
-        memory = peaks(job, lambda: job.poll() is None, "rss")
+        usage = watch(job, lambda: job.poll() is None, "rss")
         seconds = time.perf_counter() - started
         log.seek(0)
         printed = log.read()
     if job.returncode:
         raise SystemExit(f"The job failed: {command}\n{printed}")
     reads = [*map(float, re.findall(r"series in (.*) s", printed))]
-    return Run(seconds, *memory, sparkbpa.load(WORK / "run"), reads)
+    return Run(seconds, usage, sparkbpa.load(WORK / "run"), reads)
 
 
 def peer(name: str, own: Run, loop: Callable[..., peers.Timing], *arguments: Any) -> dict[str, Any]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
         pending = pool.submit(loop, *arguments)
-        memory, _ = peaks(psutil.Process(), lambda: not pending.done(), "pss")
+        usage = watch(psutil.Process(), lambda: not pending.done(), "pss")
     timing = pending.result()
     ours = [{int(s["series_id"][1:]) for s in support} for support in own.result.fits["support"]]
     overlaps = [len(a & b) / len(a | b) for a, b in zip(ours, timing.supports, strict=False)]
@@ -114,7 +126,7 @@ def peer(name: str, own: Run, loop: Callable[..., peers.Timing], *arguments: Any
         "seconds": timing.seconds,
         "ratio": timing.seconds / own.seconds,
         "ratio, solver alone": timing.solver_seconds / own.seconds,
-        "GB": memory,
+        "GB": usage.total_gb,
         "support overlap": np.mean(overlaps) if overlaps else np.nan,
     }
 
@@ -148,24 +160,33 @@ def by_settings() -> None:
     show([run.row(name, defaults) for name, run in runs.items()], "Over the defaults")
 
 
-def alone(folder: Path, target: str) -> pd.DataFrame:
+def alone(folder: Path, job: str, target: str) -> pd.DataFrame:
     """One target's scores, from a run of its own in this process."""
-    files = (str(folder / "candidates"),), (str(folder / "targets.csv"),)
-    data = read(ReadOptions(*files, (target,)))
-    return select(data.panel, [Plan(data, SelectOptions())])[0].tables.scores
+    with patch("sparkbpa.commands.run.needs_spark", return_value=False):
+        command = getattr(sparkbpa, job)
+        return command(folder / "candidates", folder / "targets.csv", target_col=target).scores
 
 
-def by_targets() -> None:
-    """Twenty separate targets, whose scores must be those of twenty single runs."""
-    folder = panels.build(WORK, 200_000, 520)
-    for name, options in {"plain": PLAIN, "defaults": ""}.items():
-        one, twenty = product(folder, options), product(folder, options, "")
-        show([one.row(f"one, {name}", one), twenty.row(f"twenty, {name}", one)])
-    by_target = twenty.result.scores.groupby("target")
-    singles = in_parallel(alone, [(folder, name) for name, _ in by_target])
-    for (_, scores), expected in zip(by_target, singles, strict=True):
-        pd.testing.assert_frame_equal(scores.reset_index(drop=True), expected)
-    print("Each target has the scores of its single run.")
+def separate(folder: Path, job: str, count: int) -> Run:
+    names = " ".join(f"--target-col y{number}" for number in range(count))
+    return product(folder, f"--job {job} {names}", "")
+
+
+def by_targets(job: str, counts: tuple[int, ...] = (1, 40, 200)) -> None:
+    """Separate targets. A sample of them must have the scores of their single runs."""
+    folder = panels.build(WORK, 200_000, 260)
+    runs = {count: separate(folder, job, count) for count in counts}
+    rows = [
+        {"targets": n, "seconds": run.seconds, **run.usage._asdict()} for n, run in runs.items()
+    ]
+    show(rows, job)
+    scores = runs[counts[-1]].result.scores
+    names = [f"y{number}" for number in np.linspace(1, counts[-1] - 1, 4, dtype=int)]
+    singles = in_parallel(alone, [(folder, job, name) for name in names])
+    for name, expected in zip(names, singles, strict=True):
+        its_scores = scores[scores["target"] == name].reset_index(drop=True)
+        pd.testing.assert_frame_equal(its_scores, expected)
+    print(f"{', '.join(names)} have the scores of their single runs.")
 
 
 def from_logs() -> None:
@@ -237,7 +258,8 @@ def tall() -> None:
     times = []
     for _ in range(3):
         started = time.perf_counter()
-        result = select(data.panel, [Plan(data, method)])[0].result()
+        ((_, plan),) = plan_each_group(data.without_candidates(), method)
+        result = select(data.panel, [plan])[0].result()
         times.append(time.perf_counter() - started)
     series = data.panel.reduce(
         lambda tiles: dict(zip(*next(iter(tiles)), strict=True)), lambda p: p[0]
@@ -273,7 +295,8 @@ PARTS = {
     "glmnet": against_glmnet,
     "mllib": against_mllib,
     "settings": by_settings,
-    "targets": by_targets,
+    "targets": partial(by_targets, "select"),
+    "nowcasts": partial(by_targets, "nowcast"),
     "logs": from_logs,
     "small": small_runs,
     "scale": by_scale,

@@ -13,11 +13,12 @@ class InputError(ValueError):
 
 @dataclass
 class Notes:
-    """What a run decided, what it warns of, and which series it left out and why."""
+    """What a run decided, what it warns of, and which series and targets it left out and why."""
 
     choices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     left_out: dict[str, str] = field(default_factory=dict)
+    targets_left_out: dict[str, str] = field(default_factory=dict)
 
     def warn(self, message: str) -> None:
         if message not in self.warnings:

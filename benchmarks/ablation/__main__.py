@@ -1,17 +1,17 @@
-"""Usage: python -m benchmarks.ablation selection|nowcasts|speed|tests [RULE...]
+"""Usage: python -m benchmarks.ablation selection|nowcasts|pooling|speed|tests [RULE...]
 
-The first three measure the product without each of their rules. `tests` checks that each rule's
+The first four measure the product without each of their rules. `tests` checks that each rule's
 test fails without it.
 """
 
 import subprocess
 import sys
 
-from benchmarks.ablation import nowcasts, selection, speed
+from benchmarks.ablation import nowcasts, pooling, selection, speed
 from benchmarks.ablation.rule import Rule, without
 from benchmarks.common import ROOT
 
-STUDIES = {"selection": selection, "nowcasts": nowcasts, "speed": speed}
+STUDIES = {"selection": selection, "nowcasts": nowcasts, "pooling": pooling, "speed": speed}
 ALL_RULES = [rule for study in STUDIES.values() for rule in study.RULES]
 TESTS_FAILED = 1  # pytest's exit code
 

@@ -11,7 +11,8 @@ from benchmarks.ablation import nowcast_cases as cases
 from benchmarks.ablation.rule import Rule, without
 from benchmarks.common import in_parallel, show
 from benchmarks.nowcasts import nowcast_target, suite_targets
-from sparkbpa.nowcasting import methods, models, run
+from sparkbpa.nowcasting import methods, models, replay, run
+from sparkbpa.nowcasting.results import tabulate
 
 SEEDS = range(1, 6)  # the tests use seed 0
 LEVEL = 0.9
@@ -110,13 +111,15 @@ def losses(rows: pd.DataFrame) -> dict[str, float]:
 
 def on_training_span(entry: dict[str, Any], target: str, names: list[str]) -> list[dict[str, Any]]:
     """The log of one target's losses without each rule, over those with all. It selects once."""
-    with patch.object(run, "each_method", stable_alone):
-        with patch.object(run, "estimate", wraps=run.estimate) as estimate:
+    with patch.object(replay, "each_method", stable_alone):
+        with patch.object(run, "replay", wraps=replay.replay) as replayed:
             with_all = losses(nowcast_target(entry, target, design=True).nowcasts)
+        assignment, series = replayed.call_args.args
         rows = []
         for name in names:
             with without(BY_NAME[name]):
-                lacking = losses(run.estimate(*estimate.call_args.args).run.tables.nowcasts)
+                backtests = replay.replay(assignment, series).backtests
+                lacking = losses(tabulate(assignment.inputs.horizon, backtests).tables["nowcasts"])
             log_ratios = {key: np.log(lacking[key] / with_all[key]) for key in with_all}
             rows.append({"rule": name, "set": entry["name"], **log_ratios})
     return rows

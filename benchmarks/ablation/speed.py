@@ -21,7 +21,7 @@ from sparkbpa.model.select_options import SelectOptions
 from sparkbpa.scan import candidates
 from sparkbpa.stability import engine
 from sparkbpa.stability.algorithm import select
-from sparkbpa.stability.plan import Plan
+from sparkbpa.stability.plan import plan_each_group
 
 WORK = ROOT / "out" / "benchmarks"
 PLAIN = {
@@ -199,7 +199,7 @@ def _run(folder: Path, case: Case, switched_off: str | None) -> Measurement:
     rules = [rule for rule in RULES if rule.name == switched_off]
     files = ((str(folder / "candidates"),), (str(folder / "target.csv"),))
     data = read(ReadOptions(*files, ("y",)))
-    plan = Plan(data, SelectOptions(**case.options))
+    ((_, plan),) = plan_each_group(data.without_candidates(), SelectOptions(**case.options))
     counted = patch.object(candidates, "answer", wraps=candidates.answer)
     with threadpool_limits(1), without(*rules), counted as scans:
         started = time.process_time()

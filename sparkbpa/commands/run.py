@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import chain
 from typing import Any
 
 import pandas as pd
@@ -19,16 +20,18 @@ from sparkbpa.io.publishing.storage import read_text
 from sparkbpa.io.read import read
 from sparkbpa.io.time.delays import spelt_out
 from sparkbpa.lasso.selectors import Custom, base_selector
-from sparkbpa.model.dataset import Dataset
+from sparkbpa.model.dataset import Dataset, TargetData
 from sparkbpa.model.declaration import build
 from sparkbpa.model.nowcast_options import NowcastOptions
 from sparkbpa.model.read_options import ReadOptions
 from sparkbpa.model.records import Run, RunRecord
+from sparkbpa.model.refusals import Refusals
 from sparkbpa.model.select_options import SelectOptions, Threshold
-from sparkbpa.model.separate import joined, on_grid
+from sparkbpa.model.separate import joined, on_grid, with_left_out_warnings
 from sparkbpa.model.series import CONSTANT, SPARSE, UNDEFINED, Cleaning
 from sparkbpa.model.stages import stage
 from sparkbpa.model.tables import Tables
+from sparkbpa.model.workers import call_each
 from sparkbpa.nowcasting import run as nowcasts
 from sparkbpa.nowcasting.horizon import training_targets
 from sparkbpa.nowcasting.stored import check_training_share, inherited
@@ -37,7 +40,7 @@ from sparkbpa.spark.checked import CheckedPanel
 from sparkbpa.spark.jobs import cached, releasing_caches
 from sparkbpa.spark.session import SessionFactory, is_spark_frame, session, session_for
 from sparkbpa.stability import algorithm
-from sparkbpa.stability.plan import Plan
+from sparkbpa.stability.plan import PLANNING, plan_each_group
 from sparkbpa.stability.threshold import with_threshold
 
 log = logging.getLogger("sparkbpa")
@@ -51,10 +54,13 @@ def select(options: Options) -> Tables:
     _check_selector(selecting)
     history = max(selecting.lags, default=0)
     data = job.read(selecting.separate, history=history)
-    parts = data.for_each_target(history) if selecting.separate else [data]
-    plans = [Plan(part, replace(selecting, separate=False)) for part in parts]
-    runs = algorithm.select(data.panel, plans)
-    return job.finish(runs, parts, data)
+    parts = data.parts(selecting.separate, history)
+    refusals = Refusals()
+    calls = [partial(plan_each_group, part, replace(selecting, separate=False)) for part in parts]
+    plans = refusals.sift(chain(*call_each(data.panel.workers, PLANNING, calls)))
+    outcomes = algorithm.select(data.panel, plans)
+    runs = refusals.sift(zip([plan.targets for plan in plans], outcomes, strict=True))
+    return job.finish(runs, parts, data, refusals, selecting.separate)
 
 
 @releasing_caches()
@@ -85,9 +91,13 @@ def nowcast(options: Options) -> Tables:
             training_targets, options=nowcasting, stored=stored, separate=selecting.separate
         ),
     )
-    parts = data.for_each_target(history) if selecting.separate else [data]
-    runs = nowcasts.nowcast(parts, replace(selecting, separate=False), nowcasting, stored)
-    return job.finish(runs, parts, data)
+    if stored:
+        data = data.without_targets(stored.record.targets_left_out)
+    parts = data.parts(selecting.separate, history)
+    refusals = Refusals()
+    for_each_part = replace(selecting, separate=False)
+    runs = nowcasts.nowcast(data, parts, for_each_part, nowcasting, stored, refusals)
+    return job.finish(runs, parts, data, refusals, selecting.separate)
 
 
 def rethreshold(options: Options) -> Tables:
@@ -183,9 +193,16 @@ class Job:
         log.info("Read %d steps, from %s to %s", len(data.times), data.label(0), data.label(-1))
         return data
 
-    def finish(self, runs: Sequence[Run], parts: Sequence[Dataset], data: Dataset) -> Tables:
+    def finish(
+        self,
+        runs: Sequence[Run],
+        parts: Sequence[TargetData],
+        data: Dataset,
+        refusals: Refusals,
+        separate: bool,
+    ) -> Tables:
         """The runs on the parts of the data as one result, published if there is an output."""
-        record, tables = joined([on_grid(run, data) for run in runs]) if len(runs) > 1 else runs[0]
+        record, tables = _as_one(runs, data, refusals, separate)
         result = Run(replace(record, reading=self.reading), tables).result()
         if self.output is None:
             return result
@@ -193,15 +210,29 @@ class Job:
         has_unlisted = len(result.left_out) < sum(record.left_out.values())
         if has_unlisted and isinstance(data.panel, CheckedPanel):
             # The driver holds only some of the unusable series' names, so the executors list them.
-            cleanings = {_cleaning(run, part) for run, part in zip(runs, parts, strict=True)}
-            more_left_out = left_out_parts(data.panel.unchecked(), [*cleanings])
+            cleanings = _cleanings(runs, parts)
+            more_left_out = left_out_parts(data.panel.unchecked(), cleanings)
             is_listed_again = result.left_out["reason"].isin([CONSTANT, SPARSE, UNDEFINED])
             result = replace(result, left_out=result.left_out[~is_listed_again])
         with stage("Publishing"):
             return publish(result, self.output, render, self.session(), more_left_out=more_left_out)
 
 
-def _cleaning(run: Run, data: Dataset) -> Cleaning:
-    """How the run transformed the candidates, and on which steps it judged them usable."""
-    n_steps = data.steps_until(run.record.selected_until, "")
-    return data.cleaning(str(run.record.method.transform), n_steps)
+def _as_one(runs: Sequence[Run], data: Dataset, refusals: Refusals, separate: bool) -> Run:
+    """The selections' runs as one, which lists the targets that are left out."""
+    left_out = data.targets_left_out | dict(sorted(refusals.reasons.items()))
+    runs = [Run(replace(record, targets_left_out=left_out), tables) for record, tables in runs]
+    if len(runs) == 1 and not (separate and left_out):
+        return with_left_out_warnings(runs[0])
+    return joined([on_grid(run, data) for run in runs], data.target_names, separate)
+
+
+def _cleanings(runs: Sequence[Run], parts: Sequence[TargetData]) -> list[Cleaning]:
+    """How the runs transformed the candidates, and on which steps they judged them usable."""
+    part_of = {name: part for part in parts for name in part.target_names}
+    cleanings = set()
+    for record, _ in runs:
+        part = part_of[next(iter(record.targets))]
+        n_steps = part.steps_until(record.selected_until, "")
+        cleanings.add(part.cleaning(str(record.method.transform), n_steps))
+    return list(cleanings)

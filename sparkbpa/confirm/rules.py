@@ -12,10 +12,8 @@ from sparkbpa.model.design import Design, Predictor, WorkingSet, lag_rows, with_
 from sparkbpa.model.series import basis, residuals, rms, shifted, standardised
 from sparkbpa.prepare.dynamics import (
     CLEAR_GAIN,
-    adjusted,
-    autoregression,
     dependence,
-    loses_most_rows,
+    whitened,
 )
 
 RUNNERS_UP = 3  # clusters outside the model that are judged too
@@ -53,10 +51,11 @@ def memory_left(design: Design, sample: WorkingSet) -> float:
     This is Bartlett's formula for the target and the panel's `sample`, under the target's full
     filter. A moving average leaves such memory, at the lag of its window.
     """
-    whitened = design.filtered_by(autoregression(adjusted(design.filtered_by(()))))
-    if loses_most_rows(whitened):
+    unfiltered = design.filtered_by(())
+    white = whitened(unfiltered)
+    if white is unfiltered:  # The filter would lose most rows.
         return 1.0
-    by_lag = dependence(whitened, sample, len(whitened.rows) // 4, quantile=0.5)
+    by_lag = dependence(white, sample, len(white.rows) // 4, quantile=0.5)
     return max(1.0, 1 + 2 * float(by_lag.sum()))
 
 

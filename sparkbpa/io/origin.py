@@ -46,9 +46,11 @@ class SourcesOnGrid:
         dates = [source.first_vintage for source in (*self.targets, *self.candidates)]
         return max((date for date in dates if date is not None), default=ALWAYS)
 
-    def panel_on(self, date: int) -> Panel | None:
-        if not any(source.has_vintages for source in self.candidates):
-            return None
+    @property
+    def has_revised_candidates(self) -> bool:
+        return any(source.has_vintages for source in self.candidates)
+
+    def panel_on(self, date: int) -> Panel:
         return self.read_panel(replace(self.options, as_of=str(np.datetime64(int(date), "us"))))
 
     def _releases_in(

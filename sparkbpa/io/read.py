@@ -21,6 +21,7 @@ from sparkbpa.model.grid import Grid, infer_step
 from sparkbpa.model.names import among, match, matching
 from sparkbpa.model.panel import LocalPanel, Panel, SeriesBatch, collect, in_pieces, without
 from sparkbpa.model.read_options import GridOptions, ReadOptions
+from sparkbpa.prepare.regression import MIN_ROWS
 from sparkbpa.spark.checked import CheckedPanel
 from sparkbpa.spark.panel import SparkPanel
 from sparkbpa.spark.session import SessionFactory, session_for
@@ -57,7 +58,7 @@ def read(
     all_targets
         Whether to take every series of the target's file if none is named.
     in_training
-        Gives the values of the targets by which a candidate is judged to be a copy of one.
+        Gives the values by which a target is judged usable, and a candidate to be a copy of one.
     """
     spark = session_for(spark, candidates, target)
     notes = Notes()
@@ -79,17 +80,18 @@ def read(
     targets = _columns(named | fetched, target_ids, grid)
     controls = _columns(named | fetched, options.controls, grid)
     controls = controls.drop(columns=list(targets), errors="ignore")
+    training = in_training(TargetData(grid, targets, controls, may_hold_copies=True))
+    targets = _usable_targets(targets, grid, notes, training)
 
     if with_begun_step and has_begun_another_step(sources, grid, options):
         ahead += 1
-    first_step = max(0, _first_observed(targets, grid) - history)
+    first_step = max(0, int(targets.notna().any(axis=1).argmax()) - history)
     steps = range(first_step, grid.size + ahead)
     _check_step(targets, grid, options, notes)
 
     panel = without(panel, unwanted)
     if sources[0].is_cheap_to_scan:  # Otherwise the selection's first scan looks for copies.
-        training = in_training(TargetData(grid, targets, controls, may_hold_copies=True))
-        copies = _check_candidates(panel, training, sources, options, notes)
+        copies = _check_candidates(panel, training[list(targets)], sources, options, notes)
         unwanted |= set(copies)
         panel = without(panel, copies)
 
@@ -109,6 +111,7 @@ def read(
         panel=prepared(panel),
         may_hold_copies=not sources[0].is_cheap_to_scan,
         left_out=notes.left_out,
+        targets_left_out=notes.targets_left_out,
         warnings=tuple(notes.warnings),
         sources=(
             *_summaries(sources, "candidates", grid),
@@ -169,14 +172,14 @@ def _read_target_file(
     panel = to_panel(target_sources, grid, replace(options, start=None), notes)
     series = dict(zip(*collect(panel)[0], strict=True))
     targets = _columns(series, options.target_col, grid)
-    if not targets.count().all():
+    if not targets.count().any():
         bounds = " within --start and --end" if options.start or options.end else ""
         raise InputError(
             f"The target has no value at any of the candidates' times{bounds}: its file runs from "
             f"{target_sources[0].times.span()}, and they from {candidates.times.span()}. "
             "Use data that overlap in time."
         )
-    _first_observed(targets, grid)
+    _usable_targets(targets, grid, notes)
     if candidates.layout == "packed" and 2 * targets.last_valid_index() < grid.size:
         notes.warn(
             f"At steps of {grid.step} the packed series run from {grid.times().span()}, far past "
@@ -227,16 +230,43 @@ def _columns(series: SeriesByName, names: Sequence[str], grid: Grid) -> pd.DataF
     return pd.DataFrame(columns, index=range(grid.size), dtype=float)
 
 
-def _first_observed(targets: pd.DataFrame, grid: Grid) -> int:
-    """The first step at which a target is known. A target that never varies is refused."""
-    for name, values in targets.items():
-        if values.nunique() < 2:
-            state = f"is constant at {values.max():g}" if values.count() else "has no value"
-            raise InputError(
-                f"The target {name!r} {state} from {grid.times().span()}, so there is nothing to "
-                "explain. Choose another --target-col, or a longer time."
-            )
-    return int(targets.notna().any(axis=1).argmax())
+def _usable_targets(
+    targets: pd.DataFrame, grid: Grid, notes: Notes, training: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """The targets less those that leave nothing to explain, which are noted.
+
+    If all are empty or constant they are refused. Some of several may also be so on their
+    `training` values, or have too few of those.
+    """
+    faults = {
+        name: _fault(values, f"from {grid.times().span()}") for name, values in targets.items()
+    }
+    if all(faults.values()):
+        name, fault = next(iter(faults.items()))
+        raise InputError(
+            f"The target {name!r} {fault}, so there is nothing to explain. "
+            "Choose another --target-col, or a longer time."
+        )
+    if training is not None:
+        with_training = {
+            name: faults[name] or _fault(values, "on the steps that selection may use", MIN_ROWS)
+            for name, values in training.items()
+        }
+        faults = faults if all(with_training.values()) else with_training
+    reasons = {name: f"It {fault}." for name, fault in faults.items() if fault}
+    notes.targets_left_out |= reasons
+    return targets.drop(columns=list(reasons))
+
+
+def _fault(values: pd.Series, span: str, fewest: int = 0) -> str | None:
+    """What rules a target out, as the rest of a sentence about it."""
+    if not values.count():
+        return f"has no value {span}"
+    if values.count() < fewest:
+        return f"has only {values.count()} value(s) {span}, and at least {fewest} are needed"
+    if values.min() == values.max():
+        return f"is constant at {values.max():g} {span}"
+    return None
 
 
 def _check_step(targets: pd.DataFrame, grid: Grid, options: GridOptions, notes: Notes) -> None:

@@ -1,6 +1,6 @@
 """What the readers hand to the method: targets and candidates on one time grid."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any, Protocol
@@ -26,8 +26,12 @@ class Origin(Protocol):
     def first_vintage(self) -> int:
         """The date from which every source with vintages has some."""
 
-    def panel_on(self, date: int) -> Panel | None:
-        """The candidates as they were published by a date. None if they have no vintages."""
+    @property
+    def has_revised_candidates(self) -> bool:
+        """Whether any candidates have vintages."""
+
+    def panel_on(self, date: int) -> Panel:
+        """The candidates as they were published by a date."""
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,10 @@ class TargetData:
     def without_candidates(self) -> "TargetData":
         """The part that is small enough to send to a worker."""
         return TargetData(**{item.name: getattr(self, item.name) for item in fields(TargetData)})
+
+    @property
+    def target_names(self) -> list[str]:
+        return [str(name) for name in self.targets]
 
     @property
     def n_panel_steps(self) -> int:
@@ -87,42 +95,45 @@ class TargetData:
 
 @dataclass(frozen=True, kw_only=True)
 class Dataset(TargetData):
-    """The targets with their candidates."""
+    """The targets with their candidates. It stays on the driver."""
 
     panel: Panel  # every other series; ids are unique, and none is a target's or a control's name
-    origin: Origin | None = None
-    distrusted: int = 0  # how many of a target's last values are unused, in each of its vintages
+    origin: Origin
+    targets_left_out: dict[str, str]  # those that cannot be used, each with the reason
 
-    def for_each_target(self, history: int) -> "list[Dataset]":
-        """Each target's data as they would be read alone, with `history` steps before its first."""
+    def parts(self, separate: bool, history: int) -> list[TargetData]:
+        """The data of each run that shares the panel.
+
+        A `separate` target has them as it would be read alone, with `history` steps before it.
+        """
+        whole = self.without_candidates()
+        if not separate:
+            return [whole]
         parts = []
         for name, values in self.targets.items():
             first = max(0, int(values.notna().argmax()) - history)
-            grid = self.grid.window(first, self.grid.size - 1)
             part = replace(
-                self,
-                grid=grid,
-                targets=self.targets[[name]][first:].reset_index(drop=True),
+                whole,
+                grid=self.grid.window(first, self.grid.size - 1),
+                targets=values[first:].reset_index(drop=True).to_frame(name),
                 controls=self.controls[first:].reset_index(drop=True),
-                origin=self.origin.on_grid(grid) if self.origin else None,
                 skipped=first,
             )
             parts.append(part)
         return parts
 
-    def releases(self, names: Collection[str]) -> dict[str, Releases]:
-        """The named targets and controls, and those candidates of which the origin has detail."""
-        detailed = self.origin.releases(names) if self.origin else {}
-        for name in detailed.keys() & {*map(str, self.targets)}:
-            detailed[name] = replace(detailed[name], distrusted=self.distrusted)
-        on_grid: dict[str, np.ndarray] = {}
-        for table in (self.targets, self.controls):
-            on_grid |= {name: column.to_numpy(float) for name, column in table.items()}
-        final = {name: Releases.final(on_grid[name]) for name in names if name in on_grid}
-        return final | detailed
+    def without_targets(self, reasons: Mapping[str, str]) -> "Dataset":
+        """The data less any of these targets, unless that would leave none."""
+        reasons = {name: why for name, why in reasons.items() if name in self.targets}
+        if len(reasons) in (0, len(self.targets.columns)):
+            return self
+        targets = self.targets.drop(columns=list(reasons))
+        return replace(self, targets=targets, targets_left_out=self.targets_left_out | reasons)
 
-    def known_on(self, date: int, targets: pd.DataFrame, controls: pd.DataFrame) -> "Dataset":
-        """The candidates as they were published by a date, beside that date's other series."""
-        panel = self.origin.panel_on(date) if self.origin else None
-        panel = self.panel if panel is None else panel
-        return replace(self, targets=targets, controls=controls, panel=panel)
+    def releases(self, part: TargetData, names: Collection[str]) -> dict[str, Releases]:
+        """On a part's grid, those of the named series that have vintages or a finer step."""
+        return self.origin.on_grid(part.grid).releases(names)
+
+    def panel_on(self, date: int) -> Panel:
+        """The candidates as they were published by a date."""
+        return self.origin.panel_on(date) if self.origin.has_revised_candidates else self.panel

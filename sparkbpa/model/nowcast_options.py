@@ -42,6 +42,9 @@ class NowcastOptions:
     model: Literal["robust", "plain"] = option(
         "robust", "the plain model uses only selected series, as they are"
     )
+    pool: bool | None = option(
+        None, "let the targets borrow from each other (default: from five targets)"
+    )
     baselines: tuple[Baseline, ...] = option(
         (), "further methods to compare with", python_type="Baseline | Sequence[Baseline]"
     )

@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import types
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any, NamedTuple, Union, get_args, get_origin, get_type_hints
 
 import numpy as np
@@ -23,6 +23,7 @@ from sparkbpa.model.tables import Tables
 
 Time = str | int  # ISO text, or a plain integer
 CHOSE_TRANSFORM = "Chose --transform"  # opens the note on an automatic transform
+POOLED_NOTE = "Pooled the"  # opens the note on which candidates are the targets' own
 _ONE_OR_MORE = {"target": None, "horizon": 0}  # settings that are a list only if they have several
 _FROM_PUBLISHING = ("format_version", "versions", "changes")
 
@@ -107,7 +108,7 @@ class ConfirmationRecord(Controls):
 
 @dataclass(frozen=True, kw_only=True)
 class Alone:
-    """What a separate target's own run settled, and the whole run may give otherwise."""
+    """What a target's own selection settled, in a run that is joined from several."""
 
     method: Settings
     n_predictors: int
@@ -162,9 +163,16 @@ class RunRecord:
     max_false_reason: str | None = None
     sources: tuple[Any, ...]
     left_out: dict[str, int]  # the number of series for each reason
+    targets_left_out: dict[str, str] = field(default_factory=dict)  # each with its reason
+    own_queries: tuple[str, ...] = ()  # of which a pooled nowcast found a copy for its targets
     fingerprint: str
     notes: tuple[str, ...]
     warnings: tuple[str, ...]
+
+    @property
+    def is_joined(self) -> bool:
+        """Whether its targets had several selections."""
+        return any(target.alone for target in self.targets.values())
 
     @property
     def transform_of_new_data(self) -> TransformName:

@@ -5,12 +5,15 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+
+from sparkbpa.model.stages import stage
 
 RawSeries = Mapping[str, np.ndarray]  # by id, some series as the panel holds them
 Row = dict[str, Any]
@@ -77,6 +80,24 @@ class Workers(Protocol):
 
     def count_votes(self, votes: pa.Table, groups: int) -> pd.DataFrame:
         """From VOTES, a row for each predictor that a fit selected, to COUNTS for each unit."""
+
+
+@dataclass(frozen=True)
+class _Call:
+    """An `Item` that carries all that it needs."""
+
+    function: Callable[[], Any]
+    series_ids: tuple[str, ...] = ()
+
+
+def call_each(
+    workers: Workers, purpose: str, functions: Sequence[Callable[[], ResultT]]
+) -> list[ResultT]:
+    """The result of each function, from one job with a row for each. No functions make no job."""
+    if not functions:
+        return []
+    with stage(purpose):
+        return workers.map_items(lambda call, _: call.function(), [*map(_Call, functions)], {})
 
 
 class LocalWorkers:

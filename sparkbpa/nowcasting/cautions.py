@@ -1,6 +1,6 @@
 """Warnings about a target's estimates, and about the data on which they rest."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,32 +9,33 @@ from sparkbpa.model.names import listing
 from sparkbpa.model.releases import NOW
 from sparkbpa.nowcasting.gate import Gate
 from sparkbpa.nowcasting.horizon import Horizon
-from sparkbpa.nowcasting.inputs import Inputs
 from sparkbpa.nowcasting.models import promising, usable
+from sparkbpa.nowcasting.results import Backtest
 from sparkbpa.nowcasting.revisions import unfinished_steps
 from sparkbpa.nowcasting.schedule import STALE
 
 FEWEST_CYCLES = 3  # in which a step must have been empty to count as closed
 
 
-def cautions(gate: Gate, target: str, estimates: pd.DataFrame) -> Iterator[str]:
-    """Each warning that applies. `estimates` are the target's `stable` rows of `nowcasts`."""
+def cautions(gate: Gate, target: str, backtests: Sequence[Backtest]) -> Iterator[str]:
+    """Each warning that applies to a target and its backtests."""
     horizon = gate.inputs.horizon
-    yield from _empty_stable_sets(gate.inputs, target)
+    yield from _empty_stable_sets(gate, target)
     yield from _unfinished_counts(horizon, target)
     yield from _ended_series(gate, target)
     yield from _rebasings(horizon, target)
-    yield from _closed_step(gate, target, estimates)
-    yield from _beyond_limits(horizon, target, estimates)
+    reported = [backtest.schedule.steps[backtest.schedule.reported] for backtest in backtests]
+    yield from _closed_step(gate, target, np.concatenate(reported))
 
 
-def _empty_stable_sets(inputs: Inputs, target: str) -> Iterator[str]:
+def _empty_stable_sets(gate: Gate, target: str) -> Iterator[str]:
+    inputs = gate.inputs
     horizon = inputs.horizon
     fallback = "the autoregression"
     if inputs.weak.get(target):
         fallback = "the target's past and on weak predictors"
     for stop, selection in inputs.selections.items():
-        rows = usable(selection, horizon.options.model, target, horizon.options.first_lag)
+        rows = usable(selection, horizon.options.model, target, gate.history_settings)
         if not rows["selected"].any():
             yield (
                 f"The stable set of {target} up to {horizon.data.label(stop - 1)} is empty, "
@@ -83,35 +84,18 @@ def _rebasings(horizon: Horizon, target: str) -> Iterator[str]:
         )
 
 
-def _closed_step(gate: Gate, target: str, estimates: pd.DataFrame) -> Iterator[str]:
+def _closed_step(gate: Gate, target: str, steps: np.ndarray) -> Iterator[str]:
     """The last estimate may be of a step on which there is never a value, such as a Sunday."""
     horizon = gate.inputs.horizon
     period = round(gate.history_settings.period or 0)
-    if not period or estimates.empty:
+    if not period or not len(steps):
         return
     has_value = horizon.data.targets[target].notna().to_numpy()
-    step = horizon.data.times.get_loc(estimates["time"].max())
+    step = int(steps.max())
     in_earlier_cycles = has_value[np.arange(step, has_value.argmax(), -period)]
     if len(in_earlier_cycles) > FEWEST_CYCLES and not in_earlier_cycles.any():
         yield (
             f"{target} never had a value at the point of its {period}-step cycle on which "
             f"{horizon.data.label(step)} falls, so that estimate may be of a closed step. "
             "Give a longer --horizon for the next open one."
-        )
-
-
-def _beyond_limits(horizon: Horizon, target: str, estimates: pd.DataFrame) -> Iterator[str]:
-    values = horizon.data.targets[target].dropna()
-    low, high = horizon.options.limits or (None, None)
-    is_outside = (low is not None and values < low) | (high is not None and values > high)
-    if np.any(is_outside):
-        yield (
-            f"{target} has {np.sum(is_outside)} value(s) outside --limits, such as "
-            f"{values[is_outside].iloc[0]:g}. No estimate is, so check the limits."
-        )
-    highest = estimates[["estimate", "upper"]].max(axis=None)
-    if high is None and values.between(0, 100).all() and highest > 100:
-        yield (
-            f"{target} looks like a percentage, but an estimate or its interval reaches "
-            f"{highest:.4g}. If it cannot exceed 100, give --limits 0,100."
         )

@@ -1,19 +1,17 @@
 """Following change: when a stable set stops working, select again on the steps since."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from math import ceil
 
 from sparkbpa.errors import InputError, Notes
-from sparkbpa.model.panel import Panel
-from sparkbpa.model.records import Run
-from sparkbpa.nowcasting.horizon import Horizon
+from sparkbpa.model.dataset import Dataset
+from sparkbpa.model.records import Run, Time
+from sparkbpa.nowcasting.horizon import DatedPlan, Horizon
 from sparkbpa.nowcasting.inputs import Inputs, in_shared_scans
 from sparkbpa.nowcasting.watch import Change, Watch
 from sparkbpa.stability import algorithm
-from sparkbpa.stability.activity import with_stopped_set
-from sparkbpa.stability.plan import Plan
 
 SHORTEST_STRETCH = 40  # values of the target on which to select
 GROWTH = 1.5  # a stretch gets a new selection each time that it has grown by this factor
@@ -31,30 +29,33 @@ def next_change(inputs: Inputs, watch: Watch) -> Change | None:
     return watch.first_change(horizon.first_estimate(stops[0]), stops[0]) if stops else None
 
 
-def select_again(changed: Sequence[tuple[Inputs, Change]]) -> list[Inputs]:
+def select_again(
+    data: Dataset, changed: Sequence[tuple[Inputs, Change, Mapping[int, DatedPlan]]]
+) -> list[Inputs]:
     """Each horizon's inputs, with the stable sets that the growing stretch since its change gives.
 
-    All the selections share their scans. An empty stable set replaces none.
+    All the selections share their scans. An empty stable set replaces none. Nobody asked for these
+    selections, so one that a short stretch rules out fails no run.
     """
-    plans = [dict(_plans(inputs.horizon, change)) for inputs, change in changed]
+    outcomes = in_shared_scans(data, algorithm.select, [by_stop for _, _, by_stop in changed])
     all_inputs = []
-    for (inputs, change), runs in zip(changed, in_shared_scans(_select, plans), strict=True):
+    for (inputs, change, _), runs in zip(changed, outcomes, strict=True):
         selections = {stop: run for stop, run in inputs.selections.items() if stop < change.noticed}
-        selections |= {stop: run for stop, run in runs.items() if run and len(run.tables.selected)}
+        for stop, run in runs.items():
+            if isinstance(run, Run) and len(run.tables.selected):
+                selections[stop] = run
         all_inputs.append(replace(inputs, selections=selections, changes=(*inputs.changes, change)))
     return all_inputs
 
 
-def with_verdict(run: Run, inputs: Inputs, target: str, watch: Watch) -> Run:
-    """The latest selection, whose predictors are not `active` if its estimates show a stop."""
+def stopped(inputs: Inputs, watch: Watch) -> Time | None:
+    """About when the latest stable set stopped working, if its estimates show that it has."""
     first_step = 0
     change = inputs.change_before(max(inputs.selections))
     if change:
         first_step = inputs.horizon.first_estimate(inputs.stops_after(change)[0])
     since = watch.stopped_since(first_step)
-    if since is None:
-        return run
-    return with_stopped_set(run, target, inputs.horizon.data.label(since))
+    return None if since is None else inputs.horizon.data.label(since)
 
 
 def describe_changes(inputs: Inputs, notes: Notes) -> None:
@@ -72,7 +73,8 @@ def describe_changes(inputs: Inputs, notes: Notes) -> None:
             notes.choices.append(f"{opening} The steps since have given no new one so far.")
 
 
-def _plans(horizon: Horizon, change: Change) -> Iterator[tuple[int, tuple[Panel, Plan]]]:
+def plans(horizon: Horizon, change: Change) -> Iterator[tuple[int, DatedPlan]]:
+    """The stop and the plan of each selection on the growing stretch since a change."""
     observed = horizon.data.observed()
     stretch = observed[observed >= change.since]
     length = max(SHORTEST_STRETCH, int((stretch < change.noticed).sum()))
@@ -81,13 +83,3 @@ def _plans(horizon: Horizon, change: Change) -> Iterator[tuple[int, tuple[Panel,
         with suppress(InputError):  # The target may be constant on a stretch, for one.
             yield stop, horizon.plan(stop, change.since)
         length = ceil(GROWTH * length)
-
-
-def _select(panel: Panel, plans: list[Plan]) -> Sequence[Run | None]:
-    """Nobody asked for these selections, so one that a short stretch rules out fails no run."""
-    try:
-        return algorithm.select(panel, plans)
-    except InputError:
-        if len(plans) == 1:
-            return [None]
-        return [_select(panel, [plan])[0] for plan in plans]

@@ -63,6 +63,12 @@ class Gate:
             for number, step in enumerate(schedule.steps)
         ]
 
+    def date_of(self, known: Known, step: int) -> int:
+        """The date from which what a vintage tells of a step was known."""
+        if known.vintage_date is not None:
+            return known.vintage_date
+        return max(self.calendar.date(step, known.target), self.first_vintage)
+
     @cached_property
     def latest(self) -> History:
         """Every series as it is known now."""

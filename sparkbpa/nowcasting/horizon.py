@@ -2,73 +2,97 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import pandas as pd
 
 from sparkbpa.errors import InputError
-from sparkbpa.model.dataset import Dataset, TargetData
+from sparkbpa.model.dataset import TargetData
 from sparkbpa.model.nowcast_options import NowcastOptions
-from sparkbpa.model.panel import Panel
-from sparkbpa.model.records import Run
+from sparkbpa.model.records import Run, RunRecord
+from sparkbpa.model.releases import Releases
 from sparkbpa.model.select_options import SelectOptions
 from sparkbpa.model.settings import FOR_NOWCAST, Settings
 from sparkbpa.nowcasting.calendar import Calendar
-from sparkbpa.nowcasting.stored import for_targets, inherited, steps_seen, under_threshold
-from sparkbpa.prepare.regression import choose_transform, known_series
+from sparkbpa.nowcasting.stored import steps_seen
+from sparkbpa.prepare.regression import known_series
+from sparkbpa.stability.groups import Group
 from sparkbpa.stability.plan import Plan
+
+
+class DatedPlan(NamedTuple):
+    """A plan, which is for the candidates as they were published by a date."""
+
+    date: int
+    plan: Plan
 
 
 @dataclass(frozen=True)
 class Horizon:
-    """The task of estimating a dataset's targets a fixed number of steps ahead."""
+    """The task of estimating a group of targets a fixed number of steps ahead."""
 
-    published: Dataset  # as it was given
-    data: Dataset  # without the targets' distrusted values
-    training: Dataset  # as it was known at the first selection
+    published: TargetData  # as it was given
+    data: TargetData  # without the targets' distrusted values
+    training: TargetData  # as it was known at the first selection
     calendar: Calendar
+    group: Group
     options: NowcastOptions  # with this horizon alone
     select_options: SelectOptions
     settings: Settings
     stops: list[int]  # each selection sees the steps before one of these
-    stored: Run | None  # an earlier selection, which replaces the search
+    is_stored: bool  # whether an earlier selection replaces the search
 
     @classmethod
     def of(
         cls,
-        published: Dataset,
+        published: TargetData,
+        releases: Mapping[str, Releases],
+        first_vintage: int,
         select_options: SelectOptions,
         options: NowcastOptions,
-        stored: Run | None,
+        stored: RunRecord | None,
     ) -> Horizon:
-        """Settle what the options leave open, and refuse what cannot be done."""
-        data = _without_distrusted(published, options.distrust)
-        settings = Settings.of(select_options, len(data.targets.columns), options.ahead)
+        """For all the targets, whose transform may still be open. Bad options are refused."""
+        data = replace(published, targets=_without_distrusted(published, options.distrust))
+        settings = Settings.of(select_options, len(data.target_names), options.ahead)
         if settings.lags[0] < options.ahead:
             raise InputError(
                 f"Lag {settings.lags[0]} is not known {options.ahead} step(s) ahead. "
                 f"Use --lags of {options.ahead} or more."
             )
-        calendar = Calendar(data, options)
-        stop = steps_seen(stored.record, data) if stored else _training_stop(data, options)
-        training = calendar.known_for(stop + options.first_lag - 1)
-        if settings.transform == "auto":
-            settings = replace(settings, transform=choose_transform(training, stop, settings))
-        # This refuses a transform that later values of the target rule out.
-        known_series(data, str(settings.transform), len(data.times))
+        if not len(data.observed()):
+            raise InputError("--distrust leaves no value of the target. Lower it.")
+        calendar = Calendar(data, releases, first_vintage, options)
+        stop = steps_seen(stored, data) if stored else _training_stop(data, options)
         stops = [stop]
         if options.reselect and not stored:
             n_steps = int(data.observed()[-1]) + 1
             stops += range(stop + options.reselect, n_steps + 1, options.reselect)
-        select_options = replace(select_options, lags=settings.lags)
         return cls(
-            published, data, training, calendar, options, select_options, settings, stops, stored
+            published,
+            data,
+            training=calendar.known_on(calendar.first_date(stop + options.first_lag - 1)),
+            calendar=calendar,
+            group=Group(settings.transform, tuple(data.target_names)),
+            options=options,
+            select_options=replace(select_options, lags=settings.lags),
+            settings=settings,
+            stops=stops,
+            is_stored=stored is not None,
         )
+
+    def for_group(self, group: Group) -> Horizon:
+        """For some of the targets. This refuses a transform that their later values rule out."""
+        known_series(self.data, group.transform, len(self.data.times))
+        settings = replace(self.settings, transform=group.transform)
+        return replace(self, group=group, settings=settings)
 
     @property
     def targets(self) -> list[str]:
-        return [str(name) for name in self.data.targets]
+        """Those of the group, and any others whose lags may predict them."""
+        return self.data.target_names
 
     @property
     def training_stop(self) -> int:
@@ -79,52 +103,37 @@ class Horizon:
         """The first step that may be estimated with a selection on the steps before `stop`."""
         return stop + self.options.first_lag - 1
 
+    def date_of(self, stop: int) -> int:
+        """The date of a selection on the steps before `stop`."""
+        return self.calendar.first_date(self.first_estimate(stop))
+
     @property
     def follows_change(self) -> bool:
         """Whether to select again when the stable set stops working. A user's own rule stands."""
-        if self.stored or self.options.reselect or len(self.targets) > 1:
+        if self.is_stored or self.options.reselect or len(self.targets) > 1:
             return False
         is_default_model = self.options.model == "robust" and self.settings.preset != "paper"
         return is_default_model and self.settings.robust
 
-    def plan(self, stop: int, since: int = 0) -> tuple[Panel, Plan]:
-        """A selection on the steps from `since` to before `stop`, and the candidates known then."""
-        data = self.training
-        if stop != self.training_stop:
-            data = self.calendar.known_for(self.first_estimate(stop))
+    def plan(self, stop: int, since: int = 0) -> DatedPlan:
+        """A selection on the steps from `since` to before `stop`."""
+        date = self.date_of(stop)
+        data = self.training if stop == self.training_stop else self.calendar.known_on(date)
         options = self.select_options
         if since:
             targets = data.targets.copy()
             targets[:since] = float("nan")
             data = replace(data, targets=targets)
             options = replace(options, transform=self.settings.transform, null_runs=0)
-        first_lag = self.options.first_lag
-        plan = Plan(data, options, stop, first_lag, FOR_NOWCAST, self.training_stop)
-        return data.panel, plan
-
-
-def each_horizon(
-    data: Dataset, select_options: SelectOptions, options: NowcastOptions, stored: Run | None
-) -> Iterator[Horizon]:
-    """The horizons in ascending order. Lags are the shortest one's, and grow with the horizon."""
-    if stored:
-        # The stored run's other targets were no candidates, so they stay out.
-        others = stored.record.targets.keys() - {*data.targets}
-        data = replace(data, left_out=data.left_out | dict.fromkeys(others, "another target"))
-        stored = under_threshold(for_targets(stored, data), select_options)
-        select_options = inherited(select_options, stored.record, options.horizons[0])
-    for ahead in options.horizons:
-        further = ahead - options.horizons[0]
-        lags = tuple(lag + further for lag in select_options.lags)
-        with_lags = replace(select_options, lags=lags)
-        yield Horizon.of(data, with_lags, replace(options, horizon=(ahead,)), stored)
+        plan = Plan(data, options, self.group, stop, self.options.first_lag, FOR_NOWCAST)
+        return DatedPlan(date, plan)
 
 
 def training_targets(
     data: TargetData, options: NowcastOptions, stored: Run | None, separate: bool
 ) -> pd.DataFrame:
     """The targets, with NaN after the training span. Separate targets each have their own."""
-    targets = data.targets.mask(_is_distrusted(data, options.distrust))
+    targets = _without_distrusted(data, options.distrust)
     groups = [[name] for name in targets] if separate else [list(targets)]
     for names in groups:
         if stored:
@@ -135,15 +144,9 @@ def training_targets(
     return targets
 
 
-def _without_distrusted(data: Dataset, count: int) -> Dataset:
-    if not count:
-        return data
-    return replace(data, targets=data.targets.mask(_is_distrusted(data, count)), distrusted=count)
-
-
-def _is_distrusted(data: TargetData, count: int) -> pd.DataFrame:
-    """Which are among each target's last `count` values."""
-    return data.targets.notna()[::-1].cumsum()[::-1] <= count
+def _without_distrusted(data: TargetData, count: int) -> pd.DataFrame:
+    """The targets, less the last `count` values of each."""
+    return data.targets.mask(data.targets.notna()[::-1].cumsum()[::-1] <= count)
 
 
 def _training_stop(data: TargetData, options: NowcastOptions) -> int:
@@ -151,6 +154,6 @@ def _training_stop(data: TargetData, options: NowcastOptions) -> int:
         return data.steps_until(options.train_end, "--train-end")
     observed = data.observed()
     if not len(observed):
-        raise InputError("--distrust leaves no value of the target. Lower it.")
+        return 0
     n_training = max(1, int(options.train * len(observed)))
     return int(observed[n_training - 1]) + 1

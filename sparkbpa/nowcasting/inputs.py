@@ -3,21 +3,29 @@
 Each stage takes all the horizons at once, so that they share its scans of the candidates.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from itertools import chain
-from typing import TypeVar
+from __future__ import annotations
 
-from sparkbpa.model.panel import Panel, fetch
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import chain
+from typing import NamedTuple, TypeVar
+
+from sparkbpa.errors import InputError
+from sparkbpa.model.dataset import Dataset
+from sparkbpa.model.panel import Panel
 from sparkbpa.model.records import Run
-from sparkbpa.model.releases import Releases
-from sparkbpa.model.stages import stage
+from sparkbpa.model.refusals import Attempt, Refusals
+from sparkbpa.model.releases import NOW
+from sparkbpa.model.workers import call_each
 from sparkbpa.nowcasting import shortlists
 from sparkbpa.nowcasting.history import HistorySettings
 from sparkbpa.nowcasting.horizon import Horizon
 from sparkbpa.nowcasting.models import promising
 from sparkbpa.nowcasting.schedule import warm_up_steps
 from sparkbpa.nowcasting.shortlists import Search, Shortlists
+from sparkbpa.nowcasting.start import Start
 from sparkbpa.nowcasting.stored import with_lags
 from sparkbpa.nowcasting.watch import Change
 from sparkbpa.prepare.dynamics import calendar_periods
@@ -30,14 +38,23 @@ Key = TypeVar("Key")
 Answer = TypeVar("Answer")
 
 
+class Pool(NamedTuple):
+    """What a group's targets are to give the others."""
+
+    transforms: frozenset[str]  # in which any of the run's targets borrow
+    own_ids: dict[str, tuple[str | None, ...]]  # each target's copy of each query, if it has one
+
+
 @dataclass(frozen=True)
 class Inputs:
     """The outcome of one horizon's searches."""
 
     horizon: Horizon
     selections: Selections
-    weak: Shortlists  # the candidates for the ensemble's weak terms
-    for_baselines: Shortlists
+    stored: Run | None  # as it was before its lags were moved for this horizon
+    weak: Shortlists = field(default_factory=dict)  # the candidates for the ensemble's weak terms
+    for_baselines: Shortlists = field(default_factory=dict)
+    pool: Pool | None = None
     changes: tuple[Change, ...] = ()  # that the later selections follow
 
     @property
@@ -47,6 +64,21 @@ class Inputs:
     @property
     def history_settings(self) -> HistorySettings:
         return _history_settings(self.horizon, self.selections)
+
+    def for_workers(self) -> Inputs:
+        """The same without the largest tables, which no model needs."""
+        selections = {}
+        for stop, (record, tables) in self.selections.items():
+            light = replace(tables, fits=tables.fits[:0], traces=tables.traces[:0])
+            selections[stop] = Run(record, light)
+        return replace(self, selections=selections, stored=None)
+
+    def own_ids(self, target: str) -> list[str | None]:
+        """A target's copy of each pooled query, or None if it has none that is allowed."""
+        if self.pool is None:
+            return []
+        barred = shortlists.barred(self.horizon.data, self.selections[self.horizon.training_stop])
+        return [None if name in barred else name for name in self.pool.own_ids[target]]
 
     def change_before(self, stop: int) -> Change | None:
         """The change since which the selection at `stop` saw the steps, if it did not see all."""
@@ -70,75 +102,58 @@ class Inputs:
         return names - self.horizon.calendar.series.keys()
 
 
-def select(horizons: Sequence[Horizon]) -> list[Selections]:
+def select(data: Dataset, starts: Sequence[Start], refusals: Refusals) -> list[Inputs]:
     """Make each horizon's selections, or take its stored one."""
-    if horizons[0].stored:
-        return [
-            {horizon.training_stop: with_lags(horizon.stored, horizon.settings.lags)}
-            for horizon in horizons
-            if horizon.stored
-        ]
-    plans = [{stop: horizon.plan(stop) for stop in horizon.stops} for horizon in horizons]
-    return in_shared_scans(algorithm.select, plans)
+    outcomes = in_shared_scans(data, algorithm.select, [start.plans for start in starts])
+    attempts: list[Attempt[Inputs]] = []
+    for (horizon, _, stored), by_stop in zip(starts, outcomes, strict=True):
+        runs = {stop: run for stop, run in by_stop.items() if isinstance(run, Run)}
+        errors = [error for error in by_stop.values() if isinstance(error, InputError)]
+        if stored:
+            runs = {horizon.training_stop: with_lags(stored, horizon.settings.lags)}
+        outcome = errors[0] if errors else Inputs(horizon, runs, stored)
+        attempts.append((horizon.group.targets, outcome))
+    return refusals.sift(attempts)
 
 
-def shortlist(horizons: Sequence[Horizon], selections: Sequence[Selections]) -> list[Inputs]:
+def shortlist(data: Dataset, all_inputs: Sequence[Inputs]) -> list[Inputs]:
     """Find the candidates that each horizon's models use beside the selected ones."""
-    searches = [_searches(*pair) for pair in zip(horizons, selections, strict=True)]
-    answers = in_shared_scans(shortlists.find, searches)
+    calls = [partial(_searches, inputs.for_workers()) for inputs in all_inputs]
+    searches = call_each(data.panel.workers, "Preparing the shortlists", calls)
+    answers = in_shared_scans(data, shortlists.find, searches)
     return [
-        Inputs(horizon, selected, lists.get("weak", {}), lists.get("baselines", {}))
-        for horizon, selected, lists in zip(horizons, selections, answers, strict=True)
+        replace(inputs, weak=lists.get("weak", {}), for_baselines=lists.get("baselines", {}))
+        for inputs, lists in zip(all_inputs, answers, strict=True)
     ]
-
-
-def fetch_candidates(all_inputs: Sequence[Inputs]) -> list[dict[str, Releases]]:
-    """The releases of each horizon's candidates, but for any that are gone or excluded.
-
-    Series with vintages or a finer step come from their sources, and the rest from the panel.
-    """
-    datasets = [inputs.horizon.data for inputs in all_inputs]
-    wanted = [
-        inputs.candidate_names() - inputs.horizon.data.left_out.keys() for inputs in all_inputs
-    ]
-    with stage("Fetching the series for the nowcast"):
-        candidates = [
-            data.releases(sorted(names)) for data, names in zip(datasets, wanted, strict=True)
-        ]
-        lacking = [names - held.keys() for names, held in zip(wanted, candidates, strict=True)]
-        fetched = fetch(datasets[0].panel, sorted(set(chain(*lacking))))
-    for data, names, held in zip(datasets, lacking, candidates, strict=True):
-        for name in sorted(names & fetched.keys()):
-            held[name] = Releases.final(fetched[name][data.skipped :])
-    return candidates
 
 
 def in_shared_scans(
+    data: Dataset,
     carry_out: Callable[[Panel, list[Task]], Sequence[Answer]],
-    groups: Sequence[dict[Key, tuple[Panel, Task]]],
+    groups: Sequence[Mapping[Key, tuple[int, Task]]],
 ) -> list[dict[Key, Answer]]:
-    """Answer each task. Those on one panel go together; an earlier vintage is another panel."""
-    pairs = list(chain(*(group.values() for group in groups)))
-    panels = {id(panel): panel for panel, _ in pairs}
+    """Answer each task on the candidates of its date. Those that see the same ones go together."""
+    by_date = defaultdict(list)
+    for date, task in chain(*(group.values() for group in groups)):
+        by_date[date if data.origin.has_revised_candidates else NOW].append(task)
     answers: dict[int, Answer] = {}
-    for panel in panels.values():
-        tasks = [task for its_panel, task in pairs if its_panel is panel]
-        answers.update(zip(map(id, tasks), carry_out(panel, tasks), strict=True))
+    for date, tasks in by_date.items():
+        answers.update(zip(map(id, tasks), carry_out(data.panel_on(date), tasks), strict=True))
     return [{key: answers[id(task)] for key, (_, task) in group.items()} for group in groups]
 
 
-def _searches(horizon: Horizon, selections: Selections) -> dict[str, tuple[Panel, Search]]:
-    selection = selections[horizon.training_stop]
+def _searches(inputs: Inputs) -> dict[str, tuple[int, Search]]:
+    horizon = inputs.horizon
+    stop = horizon.training_stop
+    selection = inputs.selections[stop]
     searches = {}
     if horizon.options.model == "robust" and horizon.settings.preset != "paper":
-        history_settings = _history_settings(horizon, selections)
         searches["weak"] = shortlists.for_weak_terms(
-            horizon.training, selection, horizon.training_stop, horizon.settings, history_settings
+            horizon.training, selection, stop, horizon.settings, inputs.history_settings
         )
     if horizon.options.baselines:
-        _, plan = horizon.plan(horizon.training_stop)
-        searches["baselines"] = shortlists.for_baselines(horizon.training, plan, selection)
-    return {name: (horizon.training.panel, search) for name, search in searches.items()}
+        searches["baselines"] = shortlists.for_baselines(horizon.plan(stop).plan, selection)
+    return {name: (horizon.date_of(stop), search) for name, search in searches.items()}
 
 
 def _history_settings(horizon: Horizon, selections: Selections) -> HistorySettings:

@@ -108,6 +108,11 @@ class Known:
         return self._history.observed.keys()
 
     @property
+    def vintage_date(self) -> int | None:
+        """None without vintages, or before the first."""
+        return self._moment.date
+
+    @property
     def n_trusted(self) -> int:
         """The target's values before this step are out, and good enough to learn from."""
         return min(self._stop(self.target), self._moment.trusted)

@@ -4,7 +4,6 @@ A method is a function from a `Task` to an `Estimator`, listed in one of the two
 A task holds no data, so an estimator has only the `Known` with which it is called.
 """
 
-import logging
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -20,8 +19,6 @@ from sparkbpa.nowcasting.known import Known, Selection
 from sparkbpa.nowcasting.rolling import Model
 from sparkbpa.nowcasting.schedule import WARM_UP
 from sparkbpa.prepare.regression import plain_design
-
-log = logging.getLogger("sparkbpa")
 
 FIRST_ROWS = 20  # after a change, from which a new member learns before its errors count
 
@@ -58,8 +55,6 @@ def each_method(task: Task) -> Iterator[tuple[str, Estimator]]:
     position = names.index("ar") + 1
     names[position:position] = dict.fromkeys(task.options.baselines)
     for name in names:
-        if name in ON_REQUEST:
-            log.info("Baseline %s", name)
         estimator = (ALWAYS_RUN | ON_REQUEST)[name](task)
         if estimator is not None:
             yield name, estimator

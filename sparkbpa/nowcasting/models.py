@@ -17,7 +17,7 @@ from sparkbpa.model.records import Run
 from sparkbpa.model.select_options import Threshold
 from sparkbpa.model.settings import FOR_NOWCAST
 from sparkbpa.nowcasting.ensemble import PAST
-from sparkbpa.nowcasting.history import Term, series_of
+from sparkbpa.nowcasting.history import HistorySettings, Term, series_of
 from sparkbpa.nowcasting.known import Known
 from sparkbpa.nowcasting.rolling import Model
 from sparkbpa.stability.scores import predictors_in, score_column
@@ -68,11 +68,11 @@ def promising(selection: Run, kind: str) -> pd.DataFrame:
     return scores[scores["selected"] | (rank <= LEADING)]
 
 
-def usable(selection: Run, kind: str, target: str, first_lag: int) -> pd.DataFrame:
+def usable(selection: Run, kind: str, target: str, settings: HistorySettings) -> pd.DataFrame:
     """One target's `promising` predictors, less any target's lags that come out too late."""
     rows = promising(selection, kind)
-    is_target = rows["series_id"].isin(selection.record.targets)
-    is_unpublished = is_target & (rows["lag"] < first_lag)
+    is_target = rows["series_id"].isin(settings.targets)
+    is_unpublished = is_target & (rows["lag"] < settings.first_lag)
     return rows[(rows["target"] == target) & ~is_unpublished]
 
 
@@ -92,7 +92,7 @@ class Members:
 
     @cached_property
     def rows(self) -> pd.DataFrame:
-        return usable(self.selection, self.kind, self.base.target, self.base.first_lag)
+        return usable(self.selection, self.kind, self.base.target, self.known.settings)
 
     @cached_property
     def stable(self) -> pd.DataFrame:
@@ -187,7 +187,7 @@ def own_past(members: Members) -> Model:
 def with_weak_terms(members: Members) -> Model | None:
     """Many series, each minus what its own past predicts, and shrunk according to its evidence."""
     names = {*members.weak_names, *members.rows["series_id"]}
-    names -= set(members.selection.record.targets)
+    names -= set(members.known.settings.targets)
     keys = sorted(key for key in members.known.names if series_of(key) in names)
     if not keys:
         return None
@@ -212,7 +212,7 @@ def with_leading_predictors(members: Members) -> Model | None:
 
 def _guarded(members: Members, model: Model) -> Model:
     """A robust model whose candidates' lone jumps are clipped."""
-    targets = members.selection.record.targets
+    targets = members.known.settings.targets
     terms = []
     for term in model.terms:
         is_candidate = term.name not in targets and term not in members.controls

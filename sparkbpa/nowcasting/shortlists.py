@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from sparkbpa.model.dataset import Dataset
+from sparkbpa.model.dataset import TargetData
 from sparkbpa.model.design import Design
 from sparkbpa.model.panel import Panel, collect
 from sparkbpa.model.records import Run
@@ -27,26 +27,31 @@ Shortlists = dict[str, list[str]]  # the names of some candidates, for each targ
 class Search:
     """How to find a shortlist for each of some targets."""
 
-    data: Dataset
+    targets: Sequence[str]
+    n_panel_steps: int
     questions: dict[str, Question]  # a target without one gets an empty list
     barred: frozenset[str]  # which no list may hold
     may_take_all: bool = False  # if the panel proves to have no more than FOR_WEAK_TERMS series
 
 
-def for_baselines(data: Dataset, plan: Plan, selection: Run) -> Search:
+def for_baselines(plan: Plan, selection: Run) -> Search:
     """The series most correlated with the target on the training span."""
-    excluded = barred(data, selection)
+    excluded = barred(plan.data, selection)
     cleaning = replace(plan.cleaning, excluded=excluded)
     questions = {}
     for regression in plan.for_fits:
         design = regression.design
         plain = Design(design.target, design.y, design.controls[:0], design.lags)
         questions[design.target] = Question(cleaning, ScanRequest.marginal(plain, FOR_BASELINES))
-    return Search(data, questions, excluded)
+    return Search(plan.targets, plan.data.n_panel_steps, questions, excluded)
 
 
 def for_weak_terms(
-    data: Dataset, selection: Run, stop: int, settings: Settings, history_settings: HistorySettings
+    data: TargetData,
+    selection: Run,
+    stop: int,
+    settings: Settings,
+    history_settings: HistorySettings,
 ) -> Search:
     """The series whose changes go best with what the target's past fails to predict.
 
@@ -63,13 +68,14 @@ def for_weak_terms(
         history = History(series, replace(history_settings, witnesses=()))
         cleaning = replace(data.cleaning(transform, stop), excluded=excluded)
         n_later = cleaning.usable[-1] - usable[-1]
-        for target in map(str, data.targets):
+        for target in selection.record.targets:
             # The filter takes differences of both sides, which undoes this running sum.
             y = np.cumsum(history.view(target, "surprise"))
             y = np.r_[y, np.full(n_later, np.nan)]
             design = Design(target, y, np.empty((0, len(y))), settings.lags, filter=(1.0,))
             questions[target] = Question(cleaning, ScanRequest.marginal(design, FOR_WEAK_TERMS))
-    return Search(data, questions, excluded, selection.record.n_series <= FOR_WEAK_TERMS)
+    is_small = selection.record.n_series <= FOR_WEAK_TERMS
+    return Search([*selection.record.targets], data.n_panel_steps, questions, excluded, is_small)
 
 
 def find(panel: Panel, searches: Sequence[Search]) -> list[Shortlists]:
@@ -80,14 +86,12 @@ def find(panel: Panel, searches: Sequence[Search]) -> list[Shortlists]:
     for number, search in enumerate(searches):
         names = sorted(all_ids - search.barred)
         takes_all = search.may_take_all and len(names) <= FOR_WEAK_TERMS
-        shortlists.append(
-            {str(target): names if takes_all else [] for target in search.data.targets}
-        )
+        shortlists.append({target: names if takes_all else [] for target in search.targets})
         if not takes_all:
             questions |= {
                 (number, target): question for target, question in search.questions.items()
             }
-    candidates = Candidates(panel, searches[0].data.n_panel_steps)
+    candidates = Candidates(panel, searches[0].n_panel_steps)
     answers = candidates.scan("shortlisting series for the nowcast", list(questions.values()))
     for (number, target), top in zip(questions, answers, strict=True):
         shortlists[number][target] = top.ids()
@@ -99,6 +103,6 @@ def _all_ids(panel: Panel) -> set[str]:
         return set().union(*collect(panel.pipe(lambda batches: (batch.ids for batch in batches))))
 
 
-def barred(data: Dataset, selection: Run) -> frozenset[str]:
+def barred(data: TargetData, selection: Run) -> frozenset[str]:
     """The series that were excluded or left out, in reading these data or by the selection."""
     return frozenset(selection.tables.left_out["series_id"]).union(data.left_out)

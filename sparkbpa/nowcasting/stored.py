@@ -1,14 +1,14 @@
 """Reusing an earlier run's selection. Each option beside it is honoured or refused."""
 
+from collections.abc import Sequence
 from dataclasses import fields, replace
 
 from sparkbpa.errors import InputError
-from sparkbpa.model.dataset import Dataset, TargetData
+from sparkbpa.model.dataset import TargetData
 from sparkbpa.model.declaration import flag, options_of
 from sparkbpa.model.nowcast_options import NowcastOptions
 from sparkbpa.model.records import Run, RunRecord, to_json
 from sparkbpa.model.select_options import SelectOptions, Threshold
-from sparkbpa.model.separate import alone
 from sparkbpa.stability.threshold import with_threshold
 
 THRESHOLD = [item.name for item in fields(Threshold)]
@@ -51,10 +51,14 @@ def under_threshold(stored: Run, options: SelectOptions) -> Run:
     return with_threshold(stored, rule)
 
 
-def for_targets(stored: Run, data: Dataset) -> Run:
-    """Of a selection with separate targets, the one that the data are for."""
-    name = str(data.targets.columns[0])
-    return alone(stored, name) if name in stored.record.targets else stored
+def check_targets(stored: Sequence[RunRecord], data: TargetData) -> None:
+    """Refuse stored selections that are not for exactly the data's targets, at their step."""
+    names = [name for record in stored for name in record.targets]
+    if sorted(names) != sorted(data.target_names) or stored[0].step != data.step:
+        raise InputError(
+            f"The stored selection is for {', '.join(names)} at a step of "
+            f"{stored[0].step}. Give the same --target-col and step, or select again."
+        )
 
 
 def with_lags(stored: Run, lags: tuple[int, ...]) -> Run:
@@ -70,11 +74,6 @@ def steps_seen(stored: RunRecord, data: TargetData) -> int:
     """How many of the data's steps the selection saw. It must not have seen later ones."""
     until = stored.selected_until
     last = int(data.observed()[-1])
-    if list(stored.targets) != list(map(str, data.targets)) or stored.step != data.step:
-        raise InputError(
-            f"The stored selection is for {', '.join(stored.targets)} at a step of "
-            f"{stored.step}. Give the same --target-col and step, or select again."
-        )
     if not data.grid.times().since(str(until), "selected_until")[last]:
         raise InputError(
             f"The stored selection saw the target up to {until}, later than this run's "

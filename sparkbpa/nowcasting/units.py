@@ -5,10 +5,11 @@ Arrays are (estimates,), or (estimates, levels).
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from sparkbpa.model.series import TRANSFORMS, transformed
 from sparkbpa.nowcasting.known import Known
@@ -77,3 +78,23 @@ def _with_shorter_upper_tail(offsets: np.ndarray) -> np.ndarray:
     """
     excess = np.maximum(offsets - WIDEST_IN_LOGS, 0)
     return offsets - excess + np.log1p(excess)
+
+
+def limit_warnings(
+    values: pd.Series, limits: tuple[float | None, ...], estimates: pd.DataFrame
+) -> Iterator[str]:
+    """About a target's `values`, which bear its name, and its `stable` rows of `nowcasts`."""
+    target = values.name
+    low, high = limits or (None, None)
+    is_outside = (low is not None and values < low) | (high is not None and values > high)
+    if np.any(is_outside):
+        yield (
+            f"{target} has {np.sum(is_outside)} value(s) outside --limits, such as "
+            f"{values[is_outside].iloc[0]:g}. No estimate is, so check the limits."
+        )
+    highest = estimates[["estimate", "upper"]].max(axis=None)
+    if high is None and values.between(0, 100).all() and highest > 100:
+        yield (
+            f"{target} looks like a percentage, but an estimate or its interval reaches "
+            f"{highest:.4g}. If it cannot exceed 100, give --limits 0,100."
+        )

@@ -249,3 +249,9 @@ def first_below(values: Sequence[float] | np.ndarray, level: float) -> int:
         if value < level:
             return position
     return len(values)
+
+
+def whitened(design: Design) -> Design:
+    """The design under the autoregressive filter of its residuals."""
+    filtered_design = design.filtered_by(autoregression(adjusted(design)))
+    return design if loses_most_rows(filtered_design) else filtered_design

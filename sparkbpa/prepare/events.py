@@ -13,7 +13,10 @@ from dateutil.easter import easter
 from sparkbpa.model.design import Design, with_controls
 from sparkbpa.model.series import filtered, residuals, rms, standardised
 from sparkbpa.model.spikes import departures, spike_limit
-from sparkbpa.prepare.dynamics import FEWEST_VALUES, adjusted, autoregression, loses_most_rows
+from sparkbpa.prepare.dynamics import (
+    FEWEST_VALUES,
+    whitened,
+)
 
 ROWS_PER_EVENT = 25  # each event costs every fit a degree of freedom, so their number is limited
 MAX_HOLIDAYS = 16
@@ -138,14 +141,14 @@ def with_shifts(design: Design, spikes: Spikes = NO_SPIKES) -> tuple[Design, lis
 
 def _best_holiday(design: Design, masks: Mapping[str, np.ndarray]) -> str | None:
     """The yearly event on which the target most clearly departs from its usual course, if any."""
-    whitened = _whitened(design)
-    rows = whitened.rows
-    span = whitened.span(rows)
-    y = standardised(whitened.response(rows))
+    white = whitened(design)
+    rows = white.rows
+    span = white.span(rows)
+    y = standardised(white.response(rows))
     degrees = len(rows) - len(span) - 1
 
     def t_statistics(events: list[np.ndarray]) -> np.ndarray:
-        z = standardised(filtered(np.array(events, dtype=float), whitened.filter)[:, rows], span)
+        z = standardised(filtered(np.array(events, dtype=float), white.filter)[:, rows], span)
         r = z @ y / len(rows)
         return np.abs(r) * np.sqrt(degrees / np.maximum(1 - r * r, 1e-12))
 
@@ -170,7 +173,7 @@ def _best_shift(design: Design) -> int | None:
     A shift passes for memory and inflates the filter. So the best step is sought under several
     weaker filters, and each is then judged with the memory that is left beside it.
     """
-    full_filter = _whitened(design).filter
+    full_filter = whitened(design).filter
     steps = set()
     for share in SHIFT_FILTER_SHARES:
         weights = [share * weight for weight in full_filter]
@@ -189,7 +192,7 @@ def _best_shift(design: Design) -> int | None:
 def _shift_lasts(design: Design) -> bool:
     """Whether the last control, a shift, shows in the levels and is not just one sudden move."""
     in_levels = _size_of_shift(design)
-    sudden_move = _size_of_shift(_whitened(design))
+    sudden_move = _size_of_shift(whitened(design))
     # The levels must show over half of the move, in the same direction.
     return in_levels * sudden_move > sudden_move**2 / 2
 
@@ -244,13 +247,7 @@ def _products_with_shifts(values: np.ndarray, profile: np.ndarray) -> np.ndarray
     return products
 
 
-def _whitened(design: Design) -> Design:
-    """The design under the autoregressive filter of its residuals."""
-    whitened = design.filtered_by(autoregression(adjusted(design)))
-    return design if loses_most_rows(whitened) else whitened
-
-
 def _deviance(design: Design) -> float:
     """n log(residual variance) of the controls with autoregressive errors."""
-    whitened = _whitened(design)
-    return 2 * len(design.rows) * np.log(rms(whitened.response(whitened.rows)) + 1e-300)
+    white = whitened(design)
+    return 2 * len(design.rows) * np.log(rms(white.response(white.rows)) + 1e-300)

@@ -36,22 +36,19 @@ class Regression:
         return [self.design.filtered_by(weights) for weights in self.filters]
 
 
-def choose_transform(data: TargetData, stop: int, settings: Settings) -> TransformName:
-    """Logs if they clearly suit every target on the steps before `stop`, and else none.
+def choose_transform(
+    y: np.ndarray, steps_per_year: float | None, settings: Settings
+) -> TransformName:
+    """Logs if they clearly suit a target's values, (T,), and else none.
 
     The signed logarithm is defined for every value, so no candidate is lost to it.
     """
-    for _, column in data.targets.items():
-        y = column.to_numpy(float)[:stop]
-        gain_needed = max(CLEAR_GAIN, np.isfinite(y).sum() / 20)
-        calendar = np.empty((0, len(y)))
-        if settings.robust:
-            periods = settings.period or dynamics.calendar_periods(data.steps_per_year)
-            calendar = dynamics.trend_and_short_cycles(len(y), periods)
-        suits_logs = dynamics.gain_from_logs(y, calendar) > gain_needed
-        if not suits_logs:
-            return "none"
-    return "signed-log1p"
+    gain_needed = max(CLEAR_GAIN, np.isfinite(y).sum() / 20)
+    calendar = np.empty((0, len(y)))
+    if settings.robust:
+        periods = settings.period or dynamics.calendar_periods(steps_per_year)
+        calendar = dynamics.trend_and_short_cycles(len(y), periods)
+    return "signed-log1p" if dynamics.gain_from_logs(y, calendar) > gain_needed else "none"
 
 
 def known_series(data: TargetData, transform: str, stop: int) -> dict[str, np.ndarray]:

@@ -12,7 +12,7 @@ import pandas as pd
 
 from sparkbpa.model.records import Run
 from sparkbpa.model.select_options import Threshold
-from sparkbpa.model.separate import alone
+from sparkbpa.model.separate import each_target
 from sparkbpa.report.figures import Figures, evidence, rounded, time_text, uncertainty_of
 from sparkbpa.stability.scores import predictors_in, unit_ids, units
 from sparkbpa.stability.threshold import with_threshold
@@ -32,6 +32,7 @@ PARTS = {
     "other series": "All other series",
     "controls": "The controls",
     "early figure": "The figure published so far",
+    "pooled": "The other targets",
     "limits": "The target's limits",
 }
 
@@ -48,12 +49,12 @@ def answers(run: Run) -> list[Answer]:
     """An answer for each of a run's targets."""
     if "q_value" not in run.tables.scores:  # It was stored without the evidence for each predictor.
         run = with_threshold(run, Threshold())
-    return [Answer(alone(run, target), target) for target in run.record.targets]
+    return [Answer(its_run, target) for target, its_run in each_target(run).items()]
 
 
 @dataclass(frozen=True)
 class Answer:
-    """One target's outcome."""
+    """One target's outcome, from a run whose tables have its rows alone."""
 
     run: Run
     target: str
@@ -62,7 +63,7 @@ class Answer:
     def ranking(self) -> pd.DataFrame:
         """The predictors or clusters, best first, with the deciding `score` and words for each."""
         record = self.run.record
-        table = units(self.run.scores_of(self.target))
+        table = units(self.run.tables.scores)
         deciding = "confirmation" if record.confirmation else record.method.score
         table = table.assign(score=table[deciding]).dropna(subset="score")
         if record.confirmation:  # One that was selected without being confirmed won by its votes.
@@ -81,12 +82,12 @@ class Answer:
         """The record of each cluster or predictor that has one."""
         records = self.run.record.targets[self.target].activity or ()
         by_predictor = {(each.series_id, each.lag): each for each in records}
-        scores = self.run.scores_of(self.target)
+        scores = self.run.tables.scores
         pairs = zip(unit_ids(scores), predictors_in(scores), strict=True)
         by_unit = {unit: by_predictor[key] for unit, key in pairs if key in by_predictor}
         return pd.Series(list(by_unit.values()), list(by_unit), object)
 
-    @property
+    @cached_property
     def stable(self) -> pd.DataFrame:
         return self.ranking[self.ranking["selected"]]
 
@@ -186,10 +187,17 @@ class Answer:
 
     def estimates(self, method: str = "stable") -> pd.DataFrame:
         """A method's estimates in time order, each at the shortest horizon that reaches it."""
+        return self._own_estimates if method == "stable" else self._estimates(method)
+
+    @cached_property
+    def _own_estimates(self) -> pd.DataFrame:
+        return self._estimates("stable")
+
+    def _estimates(self, method: str) -> pd.DataFrame:
         table = self.run.tables.nowcasts
         if table is None:
             return pd.DataFrame()
-        table = table[(table["target"] == self.target) & (table["method"] == method)]
+        table = table[table["method"] == method]
         # A stored run may lack these two columns.
         if "final" not in table:
             table = table.assign(final=table["actual"].notna())
@@ -205,7 +213,7 @@ class Answer:
             return None
         return table[table["horizon"] == table["horizon"].min()].iloc[-1]
 
-    @property
+    @cached_property
     def newest(self) -> Figures | None:
         return None if self._newest_row is None else Figures.of(self._newest_row)
 
@@ -246,7 +254,6 @@ class Answer:
         if earlier.empty:
             return None
         before = earlier.iloc[-1]
-        contributions = contributions[contributions["target"] == self.target]
         parts_before = _parts_of(before, contributions)
         changes = _parts_of(newest, contributions).sub(parts_before, fill_value=0)
         total = newest["estimate"] - before["estimate"]
@@ -265,7 +272,7 @@ class Answer:
         table = self.run.tables.metrics
         if table is None:
             return pd.DataFrame()
-        return table[(table["target"] == self.target) & (table["n_steps"] > 0)]
+        return table[table["n_steps"] > 0]
 
     @cached_property
     def best_baselines(self) -> list[pd.Series]:
@@ -288,24 +295,6 @@ class Answer:
                 f"{best['ratio_lower']:.2f} to {best['ratio_upper']:.2f})."
             )
         return lines
-
-    @property
-    def overview(self) -> dict[str, str]:
-        """This target's row in a table of many."""
-        row = {"Target": self.target}
-        newest = self.newest
-        if newest:
-            row["Time"] = newest.time
-            row["Estimate"] = newest.estimate
-            row[f"{self.level} interval"] = newest.interval
-            baselines = self.best_baselines
-            row["Error over baseline's"] = f"{baselines[0]['mae_ratio']:.2f}" if baselines else ""
-        stable = self.stable
-        row["Stable"] = str(len(stable))
-        row["Led by"] = stable["series_id"].iloc[0] if len(stable) else ""
-        if not newest:
-            row["How sure"] = stable["sureness"].iloc[0] if len(stable) else ""
-        return row
 
 
 def verdict(metrics: pd.Series) -> str:

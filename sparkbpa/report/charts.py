@@ -48,7 +48,6 @@ def nowcast(answer: Answer) -> Chart:
 def series(answer: Answer) -> Chart:
     """The target and the leading series, or else the nearest miss, all standardised."""
     traces = answer.run.tables.traces
-    traces = traces[traces["target"] == answer.target]
     standardised = {
         name: (values - np.nanmean(values)) / (np.nanstd(values) or 1)
         for name, values in zip(traces["series_id"], traces["values"], strict=True)
@@ -95,9 +94,8 @@ def tradeoff(answer: Answer) -> Chart:
 def blocks(answer: Answer) -> dict[str, Any]:
     """For the first draws, each block's half, start and length, over the steps that were used."""
     fits = answer.run.tables.fits
-    fits = fits[(fits["target"] == answer.target) & (fits["pair"] < DRAWN_PAIRS)]
-    traces = answer.run.tables.traces
-    n_times = len(traces["values"][traces["target"] == answer.target].iloc[0])
+    fits = fits[fits["pair"] < DRAWN_PAIRS]
+    n_times = len(answer.run.tables.traces["values"].iloc[0])
     draws = []
     for _, pair in fits.groupby("pair"):
         draw = []

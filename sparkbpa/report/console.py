@@ -7,10 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from sparkbpa.model.records import Run
+from sparkbpa.model.records import POOLED_NOTE, Run
 from sparkbpa.model.tables import Tables
 from sparkbpa.report.answers import LISTED, Answer, answers
 from sparkbpa.report.figures import evidence, significant
+from sparkbpa.report.overview import overview
 
 SHOWN = 30  # lines of any one list
 IN_FULL = 3  # with more targets than this, only their table is printed
@@ -23,9 +24,11 @@ def summary(result: Tables, output: str | None) -> str:
     all_answers = answers(run)
     detailed = all_answers if len(all_answers) <= IN_FULL else []
     lines = [""]
-    if len(all_answers) > 1:
-        overview = pd.DataFrame([answer.overview for answer in all_answers]).fillna("")
-        lines += [*_table(overview), ""]
+    of_all = overview(run, all_answers)
+    if of_all:
+        lines += [*_table(of_all.table), ""]
+    if of_all and len(of_all.shared):
+        lines += [*_table(of_all.shared), ""]
     for answer in detailed:
         if answer.newest:
             lines += [*_estimate(answer), ""]
@@ -86,7 +89,11 @@ def _how_it_was_found(run: Run, detailed: list[Answer]) -> list[str]:
     lines = []
     for answer in detailed:
         lines += _diagnostics(answer)
-    lines += _capped(run.record.notes) if detailed else ["The report has each target's details."]
+    if detailed:
+        lines += _capped(run.record.notes)
+    else:
+        lines += [note for note in run.record.notes if note.startswith(POOLED_NOTE)]
+        lines.append("The report has each target's details.")
     left_out = [f"Left out {count:,}: {reason}." for reason, count in run.record.left_out.items()]
     return lines + _capped(left_out)
 

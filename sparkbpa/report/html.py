@@ -1,6 +1,7 @@
 """A run as one offline HTML file, or as a fragment for a notebook.
 
-Every list and chart is capped, so the size grows neither with the panel nor with the history.
+Every list and chart is capped, so the size grows neither with the panel nor with the history,
+but only with the targets.
 """
 
 import base64
@@ -10,13 +11,12 @@ from collections.abc import Iterable
 from importlib.resources import files
 from typing import Any
 
-import pandas as pd
-
 from sparkbpa.model.records import Run
 from sparkbpa.model.tables import Tables
 from sparkbpa.report import charts
 from sparkbpa.report.answers import LISTED, Answer, answers
 from sparkbpa.report.figures import evidence
+from sparkbpa.report.overview import overview
 from sparkbpa.report.plots import Chart
 
 RANKED = 40  # series in a table
@@ -24,24 +24,25 @@ RUNNERS_UP = 8  # series below the stable set, in the table of scores
 CLUSTERS = 12  # that are shown member by member
 MEMBERS = 12  # of each of those
 IN_FULL = 12  # With more targets than this, none gets its diagnostics.
-WITH_SECTIONS = 52  # targets that get a section
-IN_TABLE = 1000  # targets in the opening table
+WITH_PICTURES = 52  # targets whose charts also come as still pictures
 VALUES = 110_000  # in all the charts together, of about seven bytes each
+FEWEST_VALUES = 1200  # for one target, however many there are
 
 
 def render(result: Tables) -> str:
     """The report."""
     run = Run.of(result)
     all_answers = answers(run)
-    shown = all_answers[:WITH_SECTIONS]
+    n_values = max(FEWEST_VALUES, VALUES // len(all_answers))
     make_section = _full_section if len(all_answers) <= IN_FULL else _brief_section
     examples = result.left_out.groupby("reason")["series_id"].agg(lambda ids: [*ids[:LISTED]])
     script = _script()
     return _template("report.html.jinja").render(
         record=run.record,
         settings=result.manifest["settings"],
-        overview=_overview(all_answers),
-        sections=[make_section(answer, VALUES // len(shown)) for answer in shown],
+        overview=overview(run, all_answers),
+        sections=[make_section(answer, n_values) for answer in all_answers],
+        n_pictures=WITH_PICTURES,
         blocks=charts.blocks(all_answers[0]),
         left_out=examples.to_dict(),
         style=_read("uplot/uPlot.min.css") + _read("report.css"),
@@ -56,17 +57,10 @@ def for_notebook(result: Tables) -> str:
     all_answers = answers(run)
     return _template("notebook.html.jinja").render(
         record=run.record,
-        overview=_overview(all_answers),
+        overview=overview(run, all_answers),
         section=_brief_section(all_answers[0], VALUES),
         style=_read("report.css"),
     )
-
-
-def _overview(all_answers: list[Answer]) -> pd.DataFrame | None:
-    """The table of the targets, if there are several."""
-    if len(all_answers) == 1:
-        return None
-    return pd.DataFrame([answer.overview for answer in all_answers[:IN_TABLE]]).fillna("")
 
 
 def _brief_section(answer: Answer, n_values: int) -> dict[str, Any]:
@@ -111,7 +105,7 @@ def _listed(answer: Answer, most: int) -> list[dict[str, Any]]:
 
 def _clusters(answer: Answer) -> list[tuple[int, list[dict[str, Any]]]]:
     """The size and the first members of each of the leading stable clusters."""
-    scores = answer.run.scores_of(answer.target)
+    scores = answer.run.tables.scores
     clusters = []
     for label, leader in answer.stable.head(CLUSTERS).iterrows():
         if "cluster" in scores:
@@ -123,9 +117,10 @@ def _clusters(answer: Answer) -> list[tuple[int, list[dict[str, Any]]]]:
 
 
 def _script() -> str:
-    """The charting library under its licence, which replaces its banner, and then our use of it."""
+    """The charting library under its licence, which replaces its banner, and then our scripts."""
     library = _read("uplot/uPlot.iife.min.js").partition("\n")[2]
-    return f"/* uPlot\n{_read('uplot/LICENSE')}*/\n{library}\n{_read('charts.js')}"
+    ours = _read("charts.js") + _read("sorting.js")
+    return f"/* uPlot\n{_read('uplot/LICENSE')}*/\n{library}\n{ours}"
 
 
 def _read(name: str) -> str:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from sparkbpa.model.held import HeldSeries
 from sparkbpa.model.panel import Panel, SeriesBatch, in_pieces
 from sparkbpa.model.series import Cleaning
 from sparkbpa.model.stages import stage
@@ -55,7 +56,7 @@ class Answers(NamedTuple):
     """What a task returns: an answer to each question, and each series that they name, once."""
 
     answers: list[Any]
-    series: dict[str, np.ndarray]
+    series: list[SeriesBatch]
 
 
 class Candidates:
@@ -67,7 +68,7 @@ class Candidates:
 
     def __init__(self, panel: Panel, n_times: int) -> None:
         self.panel = panel
-        self.held: dict[str, np.ndarray] = {}
+        self.held = HeldSeries()
         self.n_scans = 0
         self._n_series: int | None = None
         self._series_bytes = 8 * n_times
@@ -80,11 +81,11 @@ class Candidates:
         answers = []
         with stage(f"Scan {self.n_scans}: {purpose}"):
             for group in self._groups(questions):
-                kernel = partial(answer, group, frozenset(self.held))
+                kernel = partial(answer, group, frozenset(self.held.ids))
                 merged = self.panel.reduce(kernel, partial(merge, group), self._most_parts(group))
                 answers += merged.answers
-                self.held |= merged.series
-        self._series_bytes = max((row.nbytes for row in self.held.values()), default=1)
+                self.held = self.held.plus(merged.series)
+        self._series_bytes = self.held.bytes_per_series
         return answers
 
     def map(
@@ -101,8 +102,9 @@ class Candidates:
         self._n_series = n_series
 
     def keep_only(self, ids: Set[str]) -> None:
-        """Forget the other series."""
-        self.held = {name: self.held[name] for name in ids}
+        """Forget the other series, if they are enough to repay a copy of these."""
+        if 2 * len(ids) < len(self.held):
+            self.held = self.held.only(ids)
 
     def _is_small(self) -> bool:
         """Whether the driver could take all the series that it does not hold yet."""
@@ -142,12 +144,12 @@ def answer(
         by_cleaning.setdefault(question.cleaning, []).append(accumulator)
     most_series = sum(question.request.most_series for question in questions)
 
-    series: dict[str, np.ndarray] = {}
+    series: list[SeriesBatch] = []
     for batch in in_pieces(batches):
         wanted = _add_batch(batch, by_cleaning) - held
-        for row in np.flatnonzero(batch.is_in(wanted)):
-            series[batch.ids[row]] = batch.values[row].copy()
-        if len(series) > 2 * most_series:
+        if wanted:  # Positions make a copy, which frees the rest of the batch.
+            series.append(batch.only(np.flatnonzero(batch.is_in(wanted))))
+        if sum(len(kept.ids) for kept in series) > 2 * most_series:
             series = _trimmed(questions, [each.result() for each in accumulators], series).series
     return _trimmed(questions, [each.result() for each in accumulators], series)
 
@@ -158,10 +160,7 @@ def merge(questions: Sequence[Question], parts: list[Answers]) -> Answers:
         question.request.merge([part.answers[number] for part in parts])
         for number, question in enumerate(questions)
     ]
-    series: dict[str, np.ndarray] = {}
-    for part in parts:
-        series |= part.series
-    return _trimmed(questions, answers, series)
+    return _trimmed(questions, answers, [batch for part in parts for batch in part.series])
 
 
 def _reuse_freed_memory() -> None:
@@ -180,9 +179,12 @@ def _add_batch(batch: SeriesBatch, by_cleaning: dict[Cleaning, list[Accumulator]
     return wanted
 
 
-def _trimmed(questions: Sequence[Question], answers: list[Any], series: RawSeries) -> Answers:
+def _trimmed(
+    questions: Sequence[Question], answers: list[Any], series: Sequence[SeriesBatch]
+) -> Answers:
     """The answers, with only the series that they name."""
     named: set[str] = set()
     for question, its_answer in zip(questions, answers, strict=True):
         named.update(question.request.series_in(its_answer))
-    return Answers(answers, {name: series[name] for name in named if name in series})
+    kept = [batch.only(batch.is_in(named)) for batch in series]
+    return Answers(answers, [batch for batch in kept if len(batch.ids)])

@@ -58,7 +58,7 @@ class ScanRequest:
         return TopSeries.merged(parts)
 
     def series_in(self, answer: TopSeries) -> list[str]:
-        return answer.ids()
+        return answer.named()
 
 
 class Strongest:

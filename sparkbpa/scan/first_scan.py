@@ -78,7 +78,7 @@ class FirstRequest:
         return self.sample_size + sum(request.most_series for request in self.strongest)
 
     def series_in(self, answer: FirstScan) -> list[str]:
-        return [name for top in answer.top for name in top.ids()]
+        return [name for top in answer.top for name in top.named()]
 
     def accumulator(self) -> _Counting:
         return _Counting(self)

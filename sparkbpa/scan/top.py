@@ -75,7 +75,11 @@ class TopSeries:
         in_column = entries.only(slice(start, stop))
         return dict(zip(in_column.ids, in_column.scores.tolist(), strict=True))
 
+    def named(self) -> list[str]:
+        """After `prune`, the top series of each column, so that some may repeat."""
+        (entries,) = self._entries
+        return entries.ids.tolist()
+
     def ids(self) -> list[str]:
         """After `prune`, the top series of all the columns, in order."""
-        (entries,) = self._entries
-        return sorted(set(entries.ids))
+        return sorted(set(self.named()))

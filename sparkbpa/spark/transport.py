@@ -28,10 +28,7 @@ def encode(
 ) -> Iterator[pa.RecordBatch]:
     """Rows for (key, object) pairs. They are numbered in order, after those of a lower `origin`."""
     for number, (key, item) in enumerate(pairs, origin << 32):
-        sink = pa.BufferOutputStream()
-        with pa.CompressedOutputStream(sink, "lz4") as stream:
-            stream.write(pickle.dumps(item, protocol=5))
-        data = sink.getvalue()
+        data = _packed(item)
         remaining = np.arange(math.ceil(len(data) / row_bytes), dtype=np.int32)[::-1]
         for first in range(0, len(data), BATCH_BYTES):
             cells = _cut(data[first : first + BATCH_BYTES], row_bytes)
@@ -77,12 +74,22 @@ def _decoded(parts: Iterable[tuple[int, int, Any]]) -> Iterator[tuple[int, Any]]
     for key, remaining, data in parts:
         so_far.append(data)
         if not remaining:
-            stream = pa.input_stream(pa.py_buffer(b"".join(so_far)), compression="lz4")
+            item = _unpacked(b"".join(so_far))
             so_far = []
-            item = pickle.loads(stream.read())
             if isinstance(item, InputError):
                 raise item
             yield key, item
+
+
+def _packed(item: Any) -> pa.Buffer:
+    """The length of an object's pickle, which spares the reader from guessing, and then that."""
+    pickled = pickle.dumps(item, protocol=5)
+    return pa.py_buffer(len(pickled).to_bytes(8, "big") + pa.compress(pickled, "lz4"))
+
+
+def _unpacked(data: bytes) -> Any:
+    length = int.from_bytes(data[:8], "big")
+    return pickle.loads(pa.decompress(memoryview(data)[8:], length, "lz4"))
 
 
 def _cut(data: pa.Buffer, size: int) -> pa.Array:

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import pickle
-from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError
+from sparkbpa.model.held import HeldSeries
 from sparkbpa.model.workers import COUNTS, LEVELS, ItemT, RawSeries, ResultT, Row, RowFunction
 from sparkbpa.spark.frames import from_driver, placed, spark_schema, to_driver
 from sparkbpa.spark.tasks import evenly, task_slots
@@ -34,16 +36,16 @@ SERIES = pa.schema(
 
 @dataclass(frozen=True)
 class SparkWorkers:
-    """The executors of a session. `core.workers.Workers` describes the methods."""
+    """The executors of a session. `model.workers.Workers` describes the methods."""
 
     spark: SparkSession
 
     def map_rows(
         self, function: RowFunction, rows: pa.Table, series: RawSeries, schema: pa.Schema
     ) -> list[Row]:
-        needs = rows["series_ids"].to_pylist()
+        series = HeldSeries.of(series)
         results = []
-        for job in _within(JOB_BYTES, range(len(rows)), needs, series):
+        for job in _within(JOB_BYTES, range(len(rows)), _needs(rows, series), series):
             frame = map_in_pandas(self.spark, function, rows[job.start : job.stop], series, schema)
             found = to_driver(frame, _with_position(schema)).sort_by("position")
             for refusal in found["refusal"].drop_null().to_pylist():
@@ -61,7 +63,7 @@ class SparkWorkers:
 
         def on_each(rows: pd.DataFrame, raw: RawSeries) -> list[Row]:
             results = (function(pickle.loads(item), raw) for item in rows["item"])
-            return [{"result": pickle.dumps(result)} for result in results]
+            return [{"result": cloudpickle.dumps(result)} for result in results]
 
         rows = [
             {"item": cloudpickle.dumps(item), "series_ids": list(item.series_ids)} for item in items
@@ -106,10 +108,11 @@ def map_in_pandas(
     Thousands of fits may use the same series. So the driver sends each series once, and a shuffle
     brings a copy to every task that needs one.
     """
-    needs = rows["series_ids"].to_pylist()
+    series = HeldSeries.of(series)
+    needs = _needs(rows, series)
     shares = evenly(range(len(rows)), task_slots(spark))
     tasks = [task for share in shares for task in _within(TASK_BYTES, share, needs, series)]
-    dtype = np.result_type(np.float32, *{values.dtype for values in series.values()})
+    dtype = series.matrix.dtype
     types = {
         field.name: field.type.to_pandas_dtype()
         for field in rows.schema
@@ -133,7 +136,7 @@ def map_in_pandas(
     task_of_row = np.repeat(np.arange(len(tasks), dtype=np.int32), [len(task) for task in tasks])
     work = rows.append_column("task", pa.array(task_of_row))
     work = work.append_column("position", pa.array(np.arange(len(rows))))
-    sent = _series_rows(tasks, needs, series, dtype)
+    sent = _series_rows(tasks, needs, series)
     copies = from_driver(spark, sent).selectExpr("series_ids", "values", "explode(tasks) AS task")
     both = from_driver(spark, work).unionByName(copies, allowMissingColumns=True)
     if len(tasks) == 1 and rows.nbytes + sent.nbytes <= UNSHUFFLED_BYTES:
@@ -159,39 +162,59 @@ def _results(
     return [row | {"position": at} for row, at in zip(results, positions, strict=True)]
 
 
+def _needs(rows: pa.Table, series: HeldSeries) -> list[np.ndarray]:
+    """For each row, the positions in `series` of those that it names."""
+    lists = rows["series_ids"]
+    positions = pc.index_in(pc.list_flatten(lists), pa.array(series.ids, pa.string()))
+    ends = np.cumsum(pc.list_value_length(lists).to_numpy())
+    return np.split(positions.to_numpy(), ends[:-1])
+
+
 def _series_rows(
-    tasks: Sequence[range], needs: Sequence[Collection[str]], series: RawSeries, dtype: np.dtype
+    tasks: Sequence[range], needs: Sequence[np.ndarray], series: HeldSeries
 ) -> pa.Table:
     """Rows of SERIES. Those that the same tasks need share a row, since Spark pays for each."""
-    users = defaultdict(list)
+    users = np.zeros((len(series), len(tasks) // 8 + 1), np.uint8)  # with a bit for each task
     for number, task in enumerate(tasks):
-        for name in set().union(*(needs[row] for row in task)):
-            users[name].append(number)
-    by_users = defaultdict(list)
-    for name, numbers in users.items():
-        by_users[tuple(numbers)].append(name)
-    rows = []
-    for task_numbers, names in by_users.items():
-        size = max(1, ROW_BYTES // series[names[0]].nbytes)
-        for first in range(0, len(names), size):
-            ids = names[first : first + size]
-            values = np.array([series[name] for name in ids], dtype)
-            rows.append({"series_ids": ids, "values": values.tobytes(), "tasks": task_numbers})
-    return pa.Table.from_pylist(rows, SERIES)
+        needed = np.concatenate([needs[row] for row in task])
+        users[needed, number // 8] |= 1 << number % 8
+    order = np.lexsort(users.T)
+    order = order[users[order].any(axis=1)]
+    changes = np.flatnonzero(np.diff(users[order], axis=0).any(axis=1)) + 1
+
+    size = max(1, ROW_BYTES // series.bytes_per_series)
+    starts: list[int] = []
+    for first, stop in pairwise([0, *changes, len(order)]):
+        starts += range(first, stop, size)
+    edges = np.array([*starts, len(order)], np.int32)
+
+    ids = pa.ListArray.from_arrays(edges, pa.array(series.ids, pa.string()).take(order))
+    buffers = [
+        None,
+        pa.py_buffer(edges * series.bytes_per_series),
+        pa.py_buffer(series.matrix[order]),
+    ]
+    values = pa.Array.from_buffers(pa.binary(), len(starts), buffers)
+    bits = np.unpackbits(users[order[edges[:-1]]], axis=1, bitorder="little")
+    return pa.table([ids, values, [np.flatnonzero(row).tolist() for row in bits]], schema=SERIES)
 
 
 def _within(
-    limit: int, rows: range, needs: Sequence[Collection[str]], series: RawSeries
+    limit: int, rows: range, needs: Sequence[np.ndarray], series: HeldSeries
 ) -> Iterator[range]:
     """Neighbouring rows in as few groups as need no more than `limit` bytes of series each."""
-    most_series = limit // max((values.nbytes for values in series.values()), default=1)
+    most_series = limit // series.bytes_per_series
     first = rows.start
-    needed: set[str] = set()
+    is_needed = np.zeros(len(series), bool)
+    n_needed = 0
     for row in rows:
-        before = len(needed)
-        needed.update(needs[row])
-        if len(needed) > max(most_series, before) and row > first:
+        n_new = int(np.count_nonzero(~is_needed[needs[row]]))
+        if n_new and n_needed + n_new > most_series and row > first:
             yield range(first, row)
             first = row
-            needed = set(needs[row])
+            is_needed[:] = False
+            n_needed = 0
+            n_new = len(needs[row])
+        is_needed[needs[row]] = True
+        n_needed += n_new
     yield range(first, rows.stop)

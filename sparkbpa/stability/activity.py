@@ -9,6 +9,7 @@ from sparkbpa.model.records import Activity, Run, RunRecord, Time
 from sparkbpa.stability.scores import predictors_in, unit_ids
 
 NAMED = 5  # in a warning
+OPENING = "Stable predictors for"  # of that warning
 
 
 def with_activity(run: Run) -> Run:
@@ -26,9 +27,8 @@ def with_activity(run: Run) -> Run:
         active[stable.index] = ~units.isin(stopped_units)
     scores = scores.assign(active=active)
 
-    outdated = set(stop_warnings(record, run.tables.scores))
-    warnings = [text for text in record.warnings if text not in outdated]
-    warnings += stop_warnings(record, scores)
+    warnings = [text for text in record.warnings if not text.startswith(OPENING)]
+    warnings += _stop_warnings(record, scores)
     return Run(replace(record, warnings=tuple(warnings)), replace(run.tables, scores=scores))
 
 
@@ -43,18 +43,14 @@ def with_stopped_set(run: Run, target: str, time: Time) -> Run:
         key = next((key for key in keys if key in activity), keys[0])
         before = activity.get(key, Activity(*key, strength=(), stopped=None))
         activity[key] = before if before.has_stopped else before._replace(stopped=time)
-    outdated = set(stop_warnings(record, run.tables.scores))
-    warnings = tuple(text for text in record.warnings if text not in outdated)
     targets = record.targets | {
         target: replace(record.targets[target], activity=tuple(activity.values()))
     }
-    return with_activity(Run(replace(record, targets=targets, warnings=warnings), run.tables))
+    return with_activity(Run(replace(record, targets=targets), run.tables))
 
 
-def stop_warnings(record: RunRecord, scores: pd.DataFrame) -> Iterator[str]:
+def _stop_warnings(record: RunRecord, scores: pd.DataFrame) -> Iterator[str]:
     """One warning for each target that has a stable predictor which is not `active`."""
-    if "active" not in scores:
-        return
     inactive = scores[scores["active"].eq(False).fillna(False)]
     for name, target in record.targets.items():
         keys = predictors_in(inactive[inactive["target"] == name])
@@ -66,6 +62,6 @@ def stop_warnings(record: RunRecord, scores: pd.DataFrame) -> Iterator[str]:
         if stops:
             more = " and more" if len(stops) > NAMED else ""
             yield (
-                f"Stable predictors for {name} have stopped working: {'; '.join(stops[:NAMED])}"
+                f"{OPENING} {name} have stopped working: {'; '.join(stops[:NAMED])}"
                 f"{more}. To find what predicts it now, select again with that date as --start."
             )

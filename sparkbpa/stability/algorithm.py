@@ -6,8 +6,10 @@ that of one target, or of several that are each other's candidates.
 
 from collections.abc import Sequence
 
+from sparkbpa.errors import InputError
 from sparkbpa.model.panel import Panel
 from sparkbpa.model.records import Run
+from sparkbpa.model.refusals import or_refusal
 from sparkbpa.scan.candidates import Candidates
 from sparkbpa.stability.confirming import confirm, propose, propose_early
 from sparkbpa.stability.counting import count
@@ -16,26 +18,28 @@ from sparkbpa.stability.fitting import are_exact, finish_fits, scan, solve
 from sparkbpa.stability.plan import Plan
 from sparkbpa.stability.preparing import prepare
 from sparkbpa.stability.recording import threshold
+from sparkbpa.stability.state import Refused
 
 AT_ONCE = 50  # selections, since the driver holds the working sets of each
 
 
-def select(panel: Panel, plans: Sequence[Plan]) -> list[Run]:
-    """A finished selection for each plan, among the candidates in `panel`."""
-    runs: list[Run] = []
+def select(panel: Panel, plans: Sequence[Plan]) -> list[Run | InputError]:
+    """For each plan a selection among the candidates in `panel`, or why none can be made."""
+    runs: list[Run | InputError] = []
     for first in range(0, len(plans), AT_ONCE):
         runs += _select_together(panel, plans[first : first + AT_ONCE])
     return runs
 
 
-def _select_together(panel: Panel, plans: Sequence[Plan]) -> list[Run]:
+def _select_together(panel: Panel, plans: Sequence[Plan]) -> list[Run | InputError]:
     candidates = Candidates(panel, plans[0].data.n_panel_steps)
+    refused: Refused = {}
 
     # Check the series, and choose each target's filter, controls and blocks.
-    selections = prepare(candidates, plans)
+    selections = prepare(candidates, plans, refused)
 
     # Draw B pairs of disjoint halves of the blocks. Each half is one fit.
-    draw(selections)
+    selections = draw(selections, refused)
 
     # Run the base selector on each half, until no series outside its working set could enter.
     solve(candidates, selections)
@@ -55,4 +59,5 @@ def _select_together(panel: Panel, plans: Sequence[Plan]) -> list[Run]:
     confirm(candidates, selections)
 
     # Keep what passes within the budget of false selections.
-    return [threshold(candidates, selection) for selection in selections]
+    runs = {each.plan: or_refusal(threshold, candidates, each) for each in selections}
+    return [refused.get(plan) or runs[plan] for plan in plans]

@@ -13,6 +13,8 @@ from sparkbpa.stability.state import Selection, TargetRun
 def count(candidates: Candidates, selections: Sequence[Selection]) -> None:
     """Give each target its table of scores."""
     targets = [target for selection in selections for target in selection.targets]
+    if not targets:
+        return
     votes = [_votes(selection, target) for selection in selections for target in selection.targets]
     predictors = candidates.map("Grouping near-copies", list_predictors, votes)
     rows = [vote_rows(number, votes[number], predictors[number]) for number in range(len(votes))]

@@ -13,23 +13,34 @@ from sparkbpa.stability.bounds import Bound
 from sparkbpa.stability.engine import Fit, Fits, series_per_scan
 from sparkbpa.stability.evidence import CONFIRMATION_PHI, RankRule
 from sparkbpa.stability.sizes import choose_q
-from sparkbpa.stability.state import Selection, TargetRun
+from sparkbpa.stability.state import Refused, Selection, TargetRun
 from sparkbpa.stability.threshold import choose_phi
 
 SERIES_PER_FACTOR = 10  # from the sample, which let a first fit allow for the factors
 
 
-def draw(selections: Sequence[Selection]) -> None:
-    """Give each target its draws, and an unsolved fit for each half."""
+def draw(selections: Sequence[Selection], refused: Refused) -> list[Selection]:
+    """Give each target its draws, and an unsolved fit for each half.
+
+    A selection whose halves are too small joins `refused`. The others are returned.
+    """
     for selection in selections:
-        settings = selection.settings
+        try:
+            _draw(selection)
+        except InputError as error:
+            refused[selection.plan] = error
+    return [selection for selection in selections if selection.plan not in refused]
+
+
+def _draw(selection: Selection) -> None:
+    settings = selection.settings
+    for target in selection.targets:
+        target.draws = selection.blocks.draw(target.design.rows, settings.pairs, settings.seed)
+    selection.settings = replace(settings, confirm=_can_confirm(selection))
+    selection.fits = _first_fits(selection)
+    if selection.settings.confirm:
         for target in selection.targets:
-            target.draws = selection.blocks.draw(target.design.rows, settings.pairs, settings.seed)
-        selection.settings = replace(settings, confirm=_can_confirm(selection))
-        selection.fits = _first_fits(selection)
-        if selection.settings.confirm:
-            for target in selection.targets:
-                target.proposals = _no_proposals_yet(selection, target)
+            target.proposals = _no_proposals_yet(selection, target)
 
 
 def _can_confirm(selection: Selection) -> bool:

@@ -30,18 +30,17 @@ class Findings:
     """A plan, and as much of its first scans as a worker needs."""
 
     plan: Plan
-    clipped: Plan  # the same with the targets' spikes clipped, which the scans were asked about
     cleaning: Cleaning
     n_usable: int
     sample: Sequence[str]
-    # For each of the clipped plan's designs. The key says whether the series were seen as ranks.
+    # For each design of the first look. The key says whether the series were seen as ranks.
     strongest: dict[bool, Sequence[Sequence[str]]]
 
     @classmethod
-    def of(cls, plan: Plan, clipped: Plan, scan: FirstScan) -> Findings:
+    def of(cls, plan: Plan, scan: FirstScan) -> Findings:
         cleaning = replace(plan.cleaning, excluded=frozenset(scan.copies.exact))
         strongest = [top.ids() for top in scan.strongest]
-        return cls(plan, clipped, cleaning, scan.n_usable, scan.sample, {False: strongest})
+        return cls(plan, cleaning, scan.n_usable, scan.sample, {False: strongest})
 
     @property
     def p(self) -> int:
@@ -58,9 +57,9 @@ class Findings:
 
 
 def strongest_requests(plan: Plan) -> list[ScanRequest]:
-    """For each of a plan's designs, a request for the series most correlated with its target."""
+    """For each design of a plan's first look, a request for the most correlated series."""
     keep = series_per_scan(plan.settings.q or MAX_Q)
-    return [ScanRequest.marginal(design, keep) for design in plan.designs]
+    return [ScanRequest.marginal(design, keep) for design in plan.for_first_look.designs]
 
 
 def with_ranks_where_rough(candidates: Candidates, findings: Sequence[Findings]) -> list[Findings]:
@@ -71,7 +70,7 @@ def with_ranks_where_rough(candidates: Candidates, findings: Sequence[Findings])
         cleaning = found.cleaning
         if found.plan.settings.robust and cleaning not in verdicts:
             verdicts[cleaning] = looks_rough(cleaning.named(found.sample, candidates.held))
-        requests = strongest_requests(found.clipped) if verdicts.get(cleaning) else []
+        requests = strongest_requests(found.plan) if verdicts.get(cleaning) else []
         questions.append([Question(replace(cleaning, as_ranks=True), each) for each in requests])
     answers = iter(candidates.scan("trying the series as ranks", list(chain(*questions))))
 
@@ -117,7 +116,7 @@ def _best_models(findings: Findings, raw: RawSeries, as_ranks: bool) -> list[Lin
     """One for each target, with its spikes clipped."""
     series = findings.any_strongest(raw, as_ranks)
     models = []
-    for regression in findings.clipped.for_confirmation:
+    for regression in findings.plan.for_first_look.for_confirmation:
         least_order = least_filter_order(regression.design, findings.plan.settings)
         models.append(best_model(regression.options, series, findings.p, least_order))
     return models

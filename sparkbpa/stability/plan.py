@@ -14,51 +14,61 @@ from sparkbpa.errors import Notes
 from sparkbpa.model.dataset import TargetData
 from sparkbpa.model.design import Design, WorkingSet
 from sparkbpa.model.records import CHOSE_TRANSFORM
+from sparkbpa.model.refusals import Attempt, or_refusal
 from sparkbpa.model.select_options import SelectOptions, TransformName
 from sparkbpa.model.settings import FOR_SELECT, Settings, ThresholdDefaults
 from sparkbpa.prepare.dynamics import calendar_periods
 from sparkbpa.prepare.events import Spikes
 from sparkbpa.prepare.regression import (
     Regression,
-    choose_transform,
     known_series,
     plain_design,
     regression,
 )
 from sparkbpa.scan.first_scan import FirstScan
+from sparkbpa.stability.groups import Group, groups
+
+PLANNING = "Choosing each target's scale and controls"  # the name of the stage
+
+
+def plan_each_group(data: TargetData, options: SelectOptions) -> list[Attempt[Plan]]:
+    """On a worker: the plans of a selection on all the steps."""
+    settings = Settings.of(options, len(data.target_names))
+    return [
+        (group.targets, or_refusal(Plan, data, options, group))
+        for group in groups(data, None, settings)
+    ]
 
 
 class Plan:
-    """The plan of a selection on the steps before `stop`. The targets' lags start at `first_lag`.
+    """The plan of a group's selection on the steps before `stop`.
 
-    An automatic transform is chosen on the steps before `first_stop`, which defaults to `stop`, so
-    that all the selections of a nowcast agree on it.
+    The targets' lags start at `first_lag`.
     """
 
     def __init__(
         self,
         data: TargetData,
         options: SelectOptions,
+        group: Group,
         stop: int | None = None,
         first_lag: int = 1,
         defaults: ThresholdDefaults = FOR_SELECT,
-        first_stop: int | None = None,
     ) -> None:
-        self.data = data.without_candidates()  # a plan travels to the workers
+        self.data = data
         self.options = options
         self.first_lag = first_lag
         self.defaults = defaults
-        self.targets = [str(name) for name in data.targets]
+        self.targets = group.targets
         self.periods = options.period or calendar_periods(data.steps_per_year)
         stop = int(data.observed(stop).max(initial=-1)) + 1
-        settings = Settings.of(options, len(self.targets))
+        settings = Settings.of(options, len(data.target_names))
         self.chooses_transform = settings.transform == "auto"
-        if self.chooses_transform:
-            transform = choose_transform(data, first_stop or stop, settings)
-            settings = replace(settings, transform=transform)
-        self.series = known_series(data, str(settings.transform), stop)
-        self.cleaning = data.cleaning(str(settings.transform), stop)
-        self._settle(settings)
+        self.series = known_series(data, group.transform, stop)
+        self.cleaning = data.cleaning(group.transform, stop)
+        self._settle(replace(settings, transform=group.transform))
+        # At the first look, no spike may hide what predicts the other rows.
+        self.for_first_look = self._with_clipped_spikes()
 
     def _settle(self, settings: Settings) -> None:
         """Set the settings and each target's regression, for the fits and for confirmation."""
@@ -92,8 +102,7 @@ class Plan:
         by_target = {each.design.target: each.spikes for each in self.for_confirmation}
         return {name: spikes for name, spikes in by_target.items() if len(spikes.steps)}
 
-    def with_clipped_spikes(self) -> Plan:
-        """The plan for a first look, at which no spike may hide what predicts the other rows."""
+    def _with_clipped_spikes(self) -> Plan:
         changed = {name: self.series[name].copy() for name in self.spikes}
         for name, spikes in self.spikes.items():
             changed[name][spikes.steps] -= spikes.excess
@@ -135,7 +144,7 @@ class Plan:
         return plan
 
     def _chooses_target_lags(self) -> bool:
-        if len(self.targets) > 1:
+        if len(self.data.target_names) > 1:
             return False
         if not self.options.is_automatic or self.options.target_lags is not None:
             return False
@@ -161,5 +170,5 @@ class Plan:
 
     def regression(self, target: str, series: WorkingSet, settings: Settings) -> Regression:
         """A target's regression, from `series`, which holds the targets and named controls."""
-        design = plain_design(target, series, self.targets, settings, self.first_lag)
+        design = plain_design(target, series, self.data.target_names, settings, self.first_lag)
         return regression(design, settings, self.data, self.periods)

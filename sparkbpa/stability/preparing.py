@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from sparkbpa.confirm.rules import common_factors
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.model.design import Design, WorkingSet, with_controls
 from sparkbpa.model.panel import LocalPanel
+from sparkbpa.model.refusals import or_refusal
 from sparkbpa.model.series import UNDEFINED
 from sparkbpa.model.settings import Settings
 from sparkbpa.model.workers import RawSeries
@@ -28,7 +30,7 @@ from sparkbpa.stability.first_look import (
 )
 from sparkbpa.stability.plan import Plan
 from sparkbpa.stability.sizes import choose_blocks, null_shifts
-from sparkbpa.stability.state import Selection, TargetRun
+from sparkbpa.stability.state import Refused, Selection, TargetRun
 
 log = logging.getLogger("sparkbpa")
 
@@ -44,53 +46,60 @@ class _Choices(NamedTuple):
     notes: Notes
 
 
-def prepare(candidates: Candidates, plans: Sequence[Plan]) -> list[Selection]:
-    """A selection for each plan, ready for its draws."""
+def prepare(candidates: Candidates, plans: Sequence[Plan], refused: Refused) -> list[Selection]:
+    """A selection for each plan, ready for its draws. Any that cannot be made join `refused`."""
     listed = None if isinstance(candidates.panel, LocalPanel) else LISTED
-    clipped_plans = [plan.with_clipped_spikes() for plan in plans]
-    questions = [_first_question(plan, listed) for plan in clipped_plans]
-    scans: list[FirstScan] = candidates.scan("checking and sampling the series", questions)
-    log.info("%s series, %s usable", f"{scans[0].n_series:,}", f"{scans[0].n_usable:,}")
-    candidates.counted(max(scan.n_series for scan in scans))
-    all_notes = [_checked(plan, scan) for plan, scan in zip(plans, scans, strict=True)]
+    questions = [_first_question(plan, listed) for plan in plans]
+    answers: list[FirstScan] = candidates.scan("checking and sampling the series", questions)
+    log.info("%s series, %s usable", f"{answers[0].n_series:,}", f"{answers[0].n_usable:,}")
+    candidates.counted(max(scan.n_series for scan in answers))
+    scans = dict(zip(plans, answers, strict=True))
+    refused |= {plan: _no_series(scan) for plan, scan in scans.items() if not scan.n_usable}
 
-    findings = [Findings.of(*each) for each in zip(plans, clipped_plans, scans, strict=True)]
+    findings = [Findings.of(plan, scan) for plan, scan in scans.items() if plan not in refused]
     findings = with_ranks_where_rough(candidates, findings)
-    all_choices = candidates.map("Choosing filters and blocks", _choose, findings)
-
+    outcomes = candidates.map("Choosing filters and blocks", partial(or_refusal, _choose), findings)
     selections = []
-    for found, scan, notes, choices in zip(findings, scans, all_notes, all_choices, strict=True):
-        notes.choices += choices.notes.choices
-        for warning in choices.notes.warnings:
-            notes.warn(warning)
-        selection = Selection(
-            found.plan,
-            replace(found.plan.settings, target_lags=choices.target_lags),
-            replace(found.cleaning, as_ranks=choices.as_ranks),
-            scan,
-            choices.blocks,
-            choices.factors,
-            choices.targets,
-            notes,
-        )
-        selections.append(selection)
+    for found, choices in zip(findings, outcomes, strict=True):
+        if isinstance(choices, InputError):
+            refused[found.plan] = choices
+        else:
+            selections.append(_selection(found, scans[found.plan], choices))
     return selections
+
+
+def _selection(findings: Findings, scan: FirstScan, choices: _Choices) -> Selection:
+    notes = _notes_on_series(findings.plan, scan)
+    notes.choices += choices.notes.choices
+    for warning in choices.notes.warnings:
+        notes.warn(warning)
+    return Selection(
+        findings.plan,
+        replace(findings.plan.settings, target_lags=choices.target_lags),
+        replace(findings.cleaning, as_ranks=choices.as_ranks),
+        scan,
+        choices.blocks,
+        choices.factors,
+        choices.targets,
+        notes,
+    )
 
 
 def _first_question(plan: Plan, listed: int | None) -> Question:
     known = plan.data.targets[: len(plan.designs[0].y)]
-    targets = {name: known[name].to_numpy() for name in plan.targets if plan.data.may_hold_copies}
+    targets = {name: known[name].to_numpy() for name in known if plan.data.may_hold_copies}
     return Question(plan.cleaning, FirstRequest(strongest_requests(plan), targets, listed))
 
 
-def _checked(plan: Plan, scan: FirstScan) -> Notes:
-    """What the user is to be told of the series. A panel with no usable one is refused."""
-    if not scan.n_usable:
-        why = "; ".join(f"{number:,} {reason}" for reason, number in scan.reasons.items())
-        raise InputError(
-            f"No candidate series can be used ({why or 'none was found'}). "
-            "Check the candidates with `sparkbpa inspect`, and their span against the target's."
-        )
+def _no_series(scan: FirstScan) -> InputError:
+    why = "; ".join(f"{number:,} {reason}" for reason, number in scan.reasons.items())
+    return InputError(
+        f"No candidate series can be used ({why or 'none was found'}). "
+        "Check the candidates with `sparkbpa inspect`, and their span against the target's."
+    )
+
+
+def _notes_on_series(plan: Plan, scan: FirstScan) -> Notes:
     notes = Notes(warnings=list(plan.data.warnings), left_out=dict(plan.data.left_out))
     if scan.reasons[UNDEFINED]:
         notes.warn(
@@ -108,9 +117,10 @@ def _choose(findings: Findings, raw: RawSeries) -> _Choices:
     as_ranks, outliers = judge_spikes(findings, raw, notes)
     sample = replace(findings.cleaning, as_ranks=as_ranks).named(findings.sample, raw)
     any_strongest = findings.any_strongest(raw, as_ranks)
+    asked_about = findings.plan.for_first_look.designs
     strongest = {
         design: {name: any_strongest[name] for name in ids}
-        for design, ids in zip(findings.clipped.designs, findings.strongest[as_ranks], strict=True)
+        for design, ids in zip(asked_about, findings.strongest[as_ranks], strict=True)
     }
     plan = findings.plan.without(outliers).with_own_lags(any_strongest, findings.p, notes)
 
@@ -149,7 +159,8 @@ def _null_runs(plan: Plan, real: TargetRun) -> list[TargetRun]:
             name: np.r_[values[:first], np.roll(values[first:], shift)]
             for name, values in plan.series.items()
         }
-        plain = plain_design(design.target, rotated, plan.targets, plan.settings, plan.first_lag)
+        names = plan.data.target_names
+        plain = plain_design(design.target, rotated, names, plan.settings, plan.first_lag)
         null = with_controls(plain, design.controls[len(plain.controls) :])
         run = replace(real, design=null.filtered_by(design.filter), shift=shift)
         if plan.confirming_settings.confirm:  # its holidays and level shifts have moved

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from sparkbpa.confirm.proposals import Proposals
-from sparkbpa.errors import Notes
+from sparkbpa.errors import InputError, Notes
 from sparkbpa.model.design import Design, Predictor
 from sparkbpa.model.records import Controls
 from sparkbpa.model.series import Cleaning
@@ -20,6 +20,8 @@ from sparkbpa.stability.blocks import Blocks
 from sparkbpa.stability.bounds import Bound
 from sparkbpa.stability.engine import Fit, Fits
 from sparkbpa.stability.plan import Plan
+
+Refused = dict[Plan, InputError]  # the selections that cannot be made, while the others go on
 
 
 @dataclass
@@ -71,11 +73,8 @@ class Selection:
     def n_predictors(self) -> int:
         return self.targets[0].design.n_predictors(self.first_scan.n_usable)
 
-    def series_in_use(self) -> Iterator[str]:
+    def series_in_use(self) -> set[str]:
         """The ids of the series that later stages may need."""
-        yield from self.first_scan.sample
-        for fit in self.fits.all:
-            yield from fit.working_set
-        for target in self.targets:
-            if target.proposals:
-                yield from target.proposals.series_ids
+        working_sets = [fit.working_set for fit in self.fits.all]
+        for_models = [target.proposals.series_ids for target in self.targets if target.proposals]
+        return set(self.first_scan.sample).union(*working_sets, *for_models)

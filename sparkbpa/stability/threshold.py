@@ -13,9 +13,9 @@ from sparkbpa.errors import InputError
 from sparkbpa.model.design import Predictor
 from sparkbpa.model.records import Cutoff, NullRun, Run, RunRecord, TargetRecord
 from sparkbpa.model.select_options import Threshold
-from sparkbpa.model.separate import alone, joined
+from sparkbpa.model.separate import each_selection, joined
 from sparkbpa.model.settings import FOR_NOWCAST, FOR_SELECT, Settings, ThresholdDefaults
-from sparkbpa.stability.activity import stop_warnings, with_activity
+from sparkbpa.stability.activity import with_activity
 from sparkbpa.stability.bounds import ROUNDING, Bound, NoBound, votes_needed
 from sparkbpa.stability.evidence import (
     CONFIRMATION_PHI,
@@ -43,15 +43,14 @@ def with_threshold(run: Run, rule: Threshold, defaults: ThresholdDefaults | None
     defaults
         Those of the job that is making the run. A stored run is given none.
     """
-    if run.record.method.separate:
-        runs = [alone(run, name) for name in run.record.targets]
-        return joined([with_threshold(each, rule, defaults) for each in runs])
+    if run.record.is_joined:
+        runs = [with_threshold(each, rule, defaults) for each in each_selection(run)]
+        return joined(runs, list(run.record.targets), run.record.method.separate)
     record = _with_rule(run, rule, defaults)
     parts = [_with_evidence(Run(record, run.tables), name) for name in record.targets]
     scores = pd.concat([part for part in parts if len(part)] or parts[:1], ignore_index=True)
 
     outdated = {LOW_PHI, *_stretch_warnings(record, run.tables.scores)}
-    outdated.update(stop_warnings(record, run.tables.scores))
     warnings = [text for text in record.warnings if text not in outdated]
     warnings += _stretch_warnings(record, scores)
     settings = record.method

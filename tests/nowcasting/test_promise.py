@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 import sparkbpa
+from benchmarks.ablation import pool_cases
 
 TIMES = pd.date_range("2018-01-06", periods=130, freq="7D", name="time")
 WEEK = pd.Timedelta(weeks=1)
@@ -62,6 +63,22 @@ def draw(seed):
     return Case(x, y, revised, is_stored, selecting, nowcasting)
 
 
+def draw_pool(seed):
+    """A case with six targets that have their own copies of some queries, and other spans."""
+    case = draw(seed)
+    names = ["y", "a", "b", "c", "d", "e"]
+    copies, y = pool_cases.regions(np.random.default_rng([seed, 1]))
+    y = y.iloc[:, :6].set_axis(TIMES).set_axis(names, axis=1)
+    ids = [f"{name}:{k}" for name in names for k in range(pool_cases.QUERIES)]
+    copies = copies.iloc[:, : len(ids)].set_axis(TIMES).set_axis(ids, axis=1)
+    x = case.x.drop(columns="copy").join(copies).assign(leak=y["y"] + case.x["s4"] / 99)
+    x["a:0"] = (y["a"] + 1).mask((TIMES[20] < TIMES) & (TIMES[85] > TIMES))
+    y["e"] = y["e"].mask(TIMES[35] > TIMES)
+    selecting = case.selecting | {"target_col": names, "separate": seed % 3 != 0, "pairs": 2}
+    nowcasting = {key: value for key, value in case.nowcasting.items() if key != "baselines"}
+    return replace(case, x=x, y=y, selecting=selecting, nowcasting=nowcasting | {"pool": True})
+
+
 def published(frame, is_revised, spoilt_after):
     """A table in which everything that comes out after a date is replaced by noise."""
     noise = np.random.default_rng(99).normal(0, 50, frame.shape)
@@ -98,10 +115,12 @@ def made_by(nowcasts, date):
     return rows.set_index(["target", "method", "horizon", "time"])[ESTIMATES].sort_index()
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_changing_what_is_published_after_a_date_changes_no_estimate_up_to_it(seed, tmp_path):
+@pytest.mark.parametrize(
+    ("draw", "seed"), [*((draw, seed) for seed in SEEDS), *((draw_pool, k) for k in (0, 1, 2, 6))]
+)
+def test_changing_what_is_published_after_a_date_changes_no_estimate_up_to_it(draw, seed, tmp_path):
     case = draw(seed)
-    if "y" in case.revised:
+    if "y" in case.revised and "copy" in case.x:
         # A copy of the final values is no copy of any vintage, and would be a leak in the data.
         case = replace(case, x=case.x.drop(columns="copy"))
     date = TIMES[CUT] + pd.Timedelta(days=1)
@@ -124,3 +143,33 @@ def test_changing_an_excluded_or_left_out_series_changes_nothing(seed, tmp_path)
     after = run(replace(case, x=x), tmp_path / "after")
     assert before["estimate"].count() > 50
     pd.testing.assert_frame_equal(after, before, rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_pool_uses_no_series_that_is_excluded_or_left_out(seed, tmp_path):
+    case = draw_pool(100 + seed)
+    case = replace(case, selecting=case.selecting | {"exclude": ["leak", "b:1"]})
+    noise = np.random.default_rng(seed).uniform(1, 99, len(TIMES))
+    x = case.x.assign(**{"leak": noise, "b:1": noise[::-1], "a:0": case.x["a:0"] * 0 + noise})
+    before = run(case, tmp_path / "before")
+    pd.testing.assert_frame_equal(run(replace(case, x=x), tmp_path / "after"), before, rtol=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_pool_learns_nothing_early_from_a_target_whose_training_ends_later(seed):
+    """The late targets' selections and scales rest on steps that the others have yet to see."""
+    case = draw_pool(200 + seed)
+    y = case.y.copy()
+    y.iloc[:75, 3:] = np.nan
+    date = TIMES[100]
+
+    def estimates(spoilt_after):
+        tables = [published(frame, False, spoilt_after) for frame in (case.x, y)]
+        return sparkbpa.nowcast(*tables, separate=True, pairs=2)
+
+    before = estimates(TIMES[-1])
+    assert before.contributions.query("part == 'pooled' and time <= @date")["value"].any()
+    after = estimates(date)
+    pd.testing.assert_frame_equal(
+        made_by(after.nowcasts, date), made_by(before.nowcasts, date), rtol=1e-7
+    )

@@ -178,7 +178,7 @@ def test_candidates_with_vintages_are_not_fetched_from_the_panel_too(counts, mon
         asked.extend(names)
         return fetch(panel, names)
 
-    monkeypatch.setattr("sparkbpa.nowcasting.inputs.fetch", recording_fetch)
+    monkeypatch.setattr("sparkbpa.nowcasting.run.fetch", recording_fetch)
     paths = [tmp_path / "revised.csv", tmp_path / "final.csv"]
     with_vintages(x.iloc[:, :3], [0.8], 1).to_csv(paths[0], index=False)
     x.iloc[:, 3:6].to_csv(paths[1])

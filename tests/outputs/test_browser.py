@@ -1,11 +1,15 @@
 """The report in a real browser, which may make no request and log no error."""
 
 import shutil
+from dataclasses import replace
 
+import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
+from playwright.sync_api import expect, sync_playwright
 
 import sparkbpa
+from sparkbpa.model.records import Run
+from sparkbpa.model.separate import joined
 from sparkbpa.report.html import render
 
 MARKUP = '</script></svg><img src=x onerror="document.body.remove()"> & {{ 7*7 }}'
@@ -97,3 +101,61 @@ def test_it_stays_readable(visit, medium):
     assert figure.locator(".still").is_visible() == (medium != "phone")
     assert figure.locator("canvas").is_visible() == (medium == "phone")
     assert page.evaluate("document.documentElement.scrollWidth") == size["width"]
+
+
+@pytest.fixture(scope="module")
+def many(result):
+    """Three hundred copies of a nowcast, each in other units, and a target that was left out."""
+    run = Run.of(result)
+    (name,) = run.record.targets
+    names = [f"store {number}" for number in range(300)]
+    runs = []
+    for number, new_name in enumerate(names):
+        tables = {
+            key: table.replace({"target": {name: new_name}, "series_id": {name: new_name}})
+            for key, table in vars(run.tables).items()
+            if isinstance(table, pd.DataFrame)
+        }
+        tables["nowcasts"][["estimate", "lower", "upper", "actual"]] *= 1 + number * 77 % 300
+        record = replace(
+            run.record,
+            targets={new_name: run.record.targets[name]},
+            warnings=("Its data look odd.",) * (number == 250),
+            targets_left_out={"<i>closed</i>": "It has no value."},
+        )
+        runs.append(Run(record, replace(run.tables, **tables)))
+    return joined(runs, names, separate=True).result()
+
+
+def test_three_hundred_targets_can_be_sorted_and_each_chart_reached(visit, many, tmp_path):
+    (tmp_path / "report.html").write_text(render(many), "utf-8")
+    page = visit()
+    table = page.locator("#targets")
+
+    def column(heading):
+        number = table.locator("th").all_inner_texts().index(heading) + 1
+        return table.locator(f"td:nth-child({number})").all_inner_texts()
+
+    assert len(column("Target")) == 301
+    assert (column("Target")[-1], column("Warnings")[-1]) == ("<i>closed</i>", "left out")
+    for is_descending in (False, True):
+        table.get_by_role("button", name="Estimate").click()
+        *texts, of_closed = column("Estimate")
+        values = [float(text.replace(",", "")) for text in texts]
+        assert values == sorted(values, reverse=is_descending)
+        assert len(set(values)) > 50
+        assert of_closed == ""
+    assert page.locator("#shared td").all_inner_texts()[1] == "300"
+
+    table.get_by_role("link", name="store 250", exact=True).click()
+    expect(page.locator("#target-251")).to_be_in_viewport()
+    expect(page.locator("#target-251 ~ .warning").first).to_have_text("Its data look odd.")
+    figure = page.locator("#target-251 ~ figure").first
+    figure.scroll_into_view_if_needed()
+    expect(figure.locator("canvas")).to_be_visible()
+    newest = many.nowcasts.query("method == 'stable' and target == 'store 250'")["estimate"].iloc[
+        -1
+    ]
+    assert figure.evaluate("f => f.chart.data[2].at(-1)") == pytest.approx(newest, rel=0.01)
+    assert page.locator("canvas").count() < 60
+    assert page.locator("img, i:not(.track i)").count() == 0

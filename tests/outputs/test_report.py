@@ -137,11 +137,10 @@ def test_many_targets_open_with_a_table_and_long_ones_stay_under_two_megabytes(c
         record = replace(run.record, targets={name: run.record.targets["y"]})
         return Run(record, replace(run.tables, **tables, traces=traces))
 
-    report = render(joined([renamed(f"y{k}") for k in range(count)]).result())
+    names = [f"y{k}" for k in range(count)]
+    report = render(joined(list(map(renamed, names)), names, separate=True).result())
     assert len(report.encode()) < 2_000_000
-    assert report.partition("<h2")[0].count('<a href="#target-') == (
-        min(count, 52) if count > 1 else 0
-    )
+    assert report.partition("<h2")[0].count('<a href="#target-') == (count if count > 1 else 0)
 
 
 def test_a_notebook_shows_the_answer_and_a_chart_of_new_and_stored_runs(result):

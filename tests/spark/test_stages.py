@@ -38,7 +38,7 @@ def test_a_scan_returns_each_partitions_strongest_series(spark):
 
     def scan(items):
         found = candidates.answer(questions, frozenset(), items)
-        yield 0, sorted(found.series)
+        yield 0, sorted(name for batch in found.series for name in batch.ids)
 
     def as_ids(arrow_batches):
         for _, ids in transport.decode_batches(arrow_batches):

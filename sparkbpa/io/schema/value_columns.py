@@ -22,6 +22,7 @@ _HIGHEST = {  # the largest value of each part of a date; years are known by bei
     "minute": 59,
     "second": 59,
 }
+EMPTY = "empty"
 _BOOKKEEPING = "bookkeeping (see --value-col)"
 
 
@@ -99,7 +100,7 @@ def _by_its_values(name: str, values: np.ndarray, is_long: bool) -> str | None:
         return "a pandas index"
     known = values[~np.isnan(values)]
     if len(known) == 0:
-        return "empty"
+        return EMPTY
     if vocabulary.COUNTER.fullmatch(name) and counts_rows(values):
         return "a row counter"
     if (known != np.rint(known)).any():

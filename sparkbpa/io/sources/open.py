@@ -11,6 +11,7 @@ from sparkbpa.io.formats import open as formats
 from sparkbpa.io.formats.table import MemoryTable, Table
 from sparkbpa.io.schema.layout import find_layout
 from sparkbpa.io.schema.reshape import unstacked
+from sparkbpa.io.schema.value_columns import EMPTY
 from sparkbpa.io.sources.base import Source
 from sparkbpa.io.sources.join import merge
 from sparkbpa.io.sources.long import LongSource
@@ -23,6 +24,8 @@ from sparkbpa.model.grid import Step
 from sparkbpa.model.names import fold, listing, match, matching, unknown
 from sparkbpa.model.read_options import ColumnOptions, ReadOptions
 from sparkbpa.spark.session import SessionFactory
+
+NO_VALUE = "It has no value."
 
 
 class Sources(NamedTuple):
@@ -279,6 +282,7 @@ def open_target(
     for name, reason in target_notes.left_out.items():
         if reason == "excluded":
             notes.left_out[name] = reason
+    notes.targets_left_out |= target_notes.targets_left_out
     for warning in target_notes.warnings:
         notes.warn(warning)
     wanted = matching(options.target_col + options.controls, ids)
@@ -311,11 +315,13 @@ def _read_all_targets(
     non_targets = matching([*options.controls, *options.exclude], ids)
     target_ids = tuple(name for name in dict.fromkeys(ids) if name not in non_targets)
     options = replace(options, target_col=target_ids)
+    empty = [name for name, reason in notes.left_out.items() if reason == EMPTY]
 
     # Any column may have settled the decimal mark, and only the targets' own are meant to.
     has_unused_columns = any(reason != "excluded" for reason in notes.left_out.values())
     if (non_targets or has_unused_columns) and _target_columns(tables, options):
         held, notes = _read_named_targets(tables, options, step)
+    notes.targets_left_out |= dict.fromkeys(empty, NO_VALUE)
     return held, notes, options
 
 
@@ -352,5 +358,8 @@ def _split_off_target(
 
 def _with_exact_targets(options: ReadOptions, held: Sequence[Source], notes: Notes) -> ReadOptions:
     ids = known_ids(held)
-    exact = [resolve_name("--target-col", name, ids, notes) for name in options.target_col]
+    empty = [name for name, reason in notes.left_out.items() if reason == EMPTY and name not in ids]
+    named = [name for name in options.target_col if not match(name, empty)] or options.target_col
+    exact = [resolve_name("--target-col", name, ids, notes) for name in named]
+    notes.targets_left_out |= dict.fromkeys(matching(options.target_col, empty), NO_VALUE)
     return replace(options, target_col=tuple(dict.fromkeys(exact)))

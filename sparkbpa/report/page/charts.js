@@ -1,5 +1,5 @@
 // Replace each still picture with a uPlot chart of the data beside it. Names are only set as text.
-for (const figure of document.querySelectorAll(".sparkbpa figure[data-live]")) {
+function draw(figure) {
   const { x, xName, lines } = JSON.parse(figure.querySelector("script").textContent);
   const colour = (name) => () => getComputedStyle(figure).getPropertyValue(`--${name}`).trim();
   const number = (value) => value?.toLocaleString("en", { maximumSignificantDigits: 9 }) ?? "–";
@@ -54,3 +54,16 @@ for (const figure of document.querySelectorAll(".sparkbpa figure[data-live]")) {
   figure.chart = chart;
   new ResizeObserver(() => host.clientWidth && chart.setSize(size())).observe(host);
 }
+
+// Hundreds of charts would be slow to open, so all but the first wait until they come near the screen.
+const figures = [...document.querySelectorAll(".sparkbpa figure[data-live]")];
+const waiting = new IntersectionObserver(
+  (entries) => {
+    for (const { isIntersecting, target } of entries) {
+      if (isIntersecting && !target.chart) draw(target);
+    }
+  },
+  { rootMargin: "100%" },
+);
+figures.slice(0, 40).forEach(draw);
+for (const figure of figures.slice(40)) waiting.observe(figure);
