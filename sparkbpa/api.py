@@ -43,7 +43,7 @@ def select(
     Parameters
     ----------
     candidates : path, list of paths, table name or DataFrame
-        The candidate series, in the long, wide or packed layout. pandas and Spark frames both work.
+        The candidate series, in the long, wide or packed layout. Any kind of data frame works.
     target : path, list of paths, table name, DataFrame or Series, optional
         The target, joined by time. By default it is the series `target_col` among the candidates.
     output : path, optional
@@ -82,7 +82,7 @@ def nowcast(
     Parameters
     ----------
     candidates : path, list of paths, table name or DataFrame
-        The candidate series, in the long, wide or packed layout. pandas and Spark frames both work.
+        The candidate series, in the long, wide or packed layout. Any kind of data frame works.
     target : path, list of paths, table name, DataFrame or Series, optional
         The target, joined by time. By default it is the series `target_col` among the candidates.
     output : path, optional
@@ -163,7 +163,7 @@ def inspect(
     Parameters
     ----------
     candidates : path, list of paths, table name or DataFrame
-        The candidate series, in the long, wide or packed layout. pandas and Spark frames both work.
+        The candidate series, in the long, wide or packed layout. Any kind of data frame works.
     spark : SparkSession, optional
         The session that does the work. A Spark DataFrame always uses its own. By default, small
         local files are read without Spark, and a session is started for any other input.
@@ -196,7 +196,7 @@ def pack(
     Parameters
     ----------
     candidates : path, list of paths, table name or DataFrame
-        The candidate series, in the long, wide or packed layout. pandas and Spark frames both work.
+        The candidate series, in the long, wide or packed layout. Any kind of data frame works.
     output : path
         A new or empty folder, or an earlier pack.
     append : bool

@@ -8,8 +8,6 @@ from functools import cache, partial
 from itertools import chain
 from typing import Any
 
-import pandas as pd
-
 from sparkbpa.errors import InputError
 from sparkbpa.io import inspect as inspection
 from sparkbpa.io.formats.open import needs_spark
@@ -134,7 +132,7 @@ def pack(options: Options) -> dict[str, Any]:
 
 
 def _check_paths(key: str, items: Sequence[Any]) -> None:
-    if any(isinstance(item, (pd.DataFrame, pd.Series)) or is_spark_frame(item) for item in items):
+    if not all(isinstance(item, (str, os.PathLike)) for item in items):
         raise InputError(f"--{key} takes several paths, but only one DataFrame. Join them first.")
 
 

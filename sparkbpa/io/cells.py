@@ -6,9 +6,11 @@ from collections.abc import Callable, Sequence
 import pyarrow as pa
 
 from sparkbpa.io.arrow import is_text
+from sparkbpa.io.time.languages import in_english
 from sparkbpa.io.time.words import DATE
 
 UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__|index")
+_MAY_HAVE_A_YEAR = re.compile(r"\d{4}|\D\d\d$")
 
 
 def sample(column: pa.ChunkedArray) -> list[str]:
@@ -25,11 +27,17 @@ def mostly(test: Callable[[str], object], column: pa.ChunkedArray) -> bool:
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
-def holds_dates(column: pa.ChunkedArray) -> bool:
+def holds_dates(column: pa.ChunkedArray, is_named_like_time: bool = False) -> bool:
     """Whether a column has a type of dates, or text that mostly starts like one."""
     if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
         return True
-    return is_text(column.type) and mostly(DATE.match, column)
+    if not is_text(column.type):
+        return False
+    if mostly(DATE.match, column):
+        return True
+    with_years = [cell for cell in sample(column) if _MAY_HAVE_A_YEAR.search(cell)]
+    n_dates = sum(bool(DATE.match(cell)) for cell in in_english(with_years, is_named_like_time))
+    return 2 * n_dates > len(sample(column))
 
 
 def distinct(data: pa.Table, names: Sequence[str]) -> int:

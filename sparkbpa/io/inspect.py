@@ -50,6 +50,7 @@ def inspect(
         "n_times": grid.size,
         **grid.times().ends(),
         "step": str(grid.step),
+        "first_period": list(grid.first_span()),
         "n_missing": checks.missing,
         "series": checks.means,
         "left_out": notes.left_out,
@@ -64,6 +65,7 @@ def describe(summary: dict[str, Any]) -> str:
         f"Layout   {summary['layout']}",
         f"Series   {summary['n_series']:,}",
         "Times    {n_times:,} steps of {step}, {start} to {end}".format(**summary),
+        "Period   {start} stands for {first_period[0]} to {first_period[1]}".format(**summary),
         f"Missing  {summary['n_missing']:,} values ({share:.1%})",
     ]
     means = {

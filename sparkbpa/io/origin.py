@@ -10,10 +10,12 @@ from sparkbpa.io.sources.base import Source
 from sparkbpa.io.sources.memory import MemorySource
 from sparkbpa.io.sources.shared_grid import align
 from sparkbpa.io.time.align import Alignment, Observations
+from sparkbpa.io.time.zones import zone_of
 from sparkbpa.model.grid import Grid
 from sparkbpa.model.panel import Panel
 from sparkbpa.model.read_options import GridOptions
 from sparkbpa.model.releases import ALWAYS, Releases
+from sparkbpa.model.steps import DAY
 
 
 @dataclass(frozen=True)
@@ -77,13 +79,17 @@ class SourcesOnGrid:
         times = source.times
         if not (is_finer(source, grid) and times.step):
             return grid, np.arange(grid.size + 1)
-        utc = times.offset is not None and grid.utc
+        # An hour that the clock repeats is two steps of the source, in one step of the run.
+        utc = times.offset is not None and times.step.is_within_days
         earliest = int(times.on(utc)[times.known].min())
-        fine_grid = replace(Grid.around(earliest, times.step), utc=utc)
-        margin = int(grid.step.length / times.step.length) + 2
-        first, last = fine_grid.locate(grid.times().wall[[0, -1]])
+        fine_grid = Grid.around(earliest, times.step)
+        if utc:
+            fine_grid = replace(fine_grid, utc=True, offset=0, zone=grid.zone or zone_of(times))
+        margin = int((grid.step.length + DAY * utc) / times.step.length) + 2
+        first, last = fine_grid.locate(grid.labels()[[0, -1]])
         steps = np.arange(first - margin, last + margin)
-        periods = grid.locate(times.step.shift(fine_grid.label, steps), times.step)
+        labels = fine_grid.window(steps[0], steps[-1]).times().on(grid.utc)
+        periods = np.maximum.accumulate(grid.locate(labels, times.step))
         edges = np.searchsorted(periods, np.arange(grid.size + 1))
         return fine_grid.window(steps[edges[0]], steps[edges[-1] - 1]), edges - edges[0]
 

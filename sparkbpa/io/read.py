@@ -17,10 +17,11 @@ from sparkbpa.io.sources.open import known_ids, open_sources, resolve_name
 from sparkbpa.io.sources.shared_grid import align, shared_grid, to_panel
 from sparkbpa.io.time.delays import by_name
 from sparkbpa.model.dataset import Dataset, TargetData
-from sparkbpa.model.grid import Grid, infer_step
+from sparkbpa.model.grid import Grid
 from sparkbpa.model.names import among, match, matching
 from sparkbpa.model.panel import LocalPanel, Panel, SeriesBatch, collect, in_pieces, without
 from sparkbpa.model.read_options import GridOptions, ReadOptions
+from sparkbpa.model.steps import infer_step
 from sparkbpa.prepare.regression import MIN_ROWS
 from sparkbpa.spark.checked import CheckedPanel
 from sparkbpa.spark.panel import SparkPanel
@@ -271,11 +272,11 @@ def _fault(values: pd.Series, span: str, fewest: int = 0) -> str | None:
 
 def _check_step(targets: pd.DataFrame, grid: Grid, options: GridOptions, notes: Notes) -> None:
     """A target with no two values in a row has no lags or changes to learn from."""
-    times = grid.times()
+    labels = grid.labels()
     for name, values in targets.items():
         if values.count() <= 3:
             continue
-        step = infer_step(times.wall[values.notna()], times.dated)
+        step = infer_step(labels[values.notna()], dated=grid.step.unit != "integer")
         if step and step.length > grid.step.length:
             message = f"{name!r} has values only at steps of {step}, and the run has {grid.step}."
             if not options.step and len(targets.columns) == 1:

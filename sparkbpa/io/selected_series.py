@@ -15,11 +15,13 @@ from sparkbpa.io.sources.base import SeriesByName, Source
 from sparkbpa.io.sources.open import as_paths, open_candidates, open_target
 from sparkbpa.io.sources.shared_grid import shared_grid, to_panel
 from sparkbpa.io.time.dates import INTEGER
-from sparkbpa.model.grid import WEEKLY, Grid, Step
+from sparkbpa.io.time.zones import zone_of
+from sparkbpa.model.grid import Grid
 from sparkbpa.model.names import listing, match, matching
 from sparkbpa.model.panel import collect
 from sparkbpa.model.read_options import ReadOptions
 from sparkbpa.model.records import RunRecord
+from sparkbpa.model.steps import WEEKLY, Step
 from sparkbpa.spark.session import SessionFactory, session, session_for
 
 
@@ -35,6 +37,8 @@ class SeriesOnGrid:
         times = self.grid.index().rename("time")
         if self.grid.offset is None:
             return times
+        if self.grid.zone:
+            return times.tz_convert("UTC")
         return (times - pd.Timedelta(microseconds=self.grid.offset)).tz_localize("UTC")
 
 
@@ -140,7 +144,9 @@ def _on_clock_of(sources: Sequence[Source], period: Grid) -> Grid:
         return period
     origin = period.origin - period.offset
     label = period.label - period.offset
-    return replace(period, origin=origin, label=label, utc=True, offset=0)
+    return replace(
+        period, origin=origin, label=label, utc=True, offset=0, zone=zone_of(sources[0].times)
+    )
 
 
 def _fetch(

@@ -44,29 +44,27 @@ TIME_PARTS = {
 # What a longer heading may contain. These count only where the values fit as well.
 TIME_HINTS = {
     "week": _any_of("week wk woche ^kw$ semaine semana settimana ^se$ uke vecka"),
-    "quarter": _any_of("quart qtr trimestr ^q$"),
+    "quarter": _any_of("quart(?!erh) qtr trimestr kwarta kvartal ^q$"),
+    "half": _any_of("half(?!h) semest halbjahr"),
     "month": _any_of("month monat mois ^mes ^mo$ ^mm$"),
     "year": _any_of("year jahr ann[eé]e anno ^ano año ^yr"),
     "time": _any_of("date period time day dat[ao] fecha"),
 }
 COUNTS_STEPS = _words("t step timestep timeidx ds start index")  # so 1999 is not a year
-ENDS_ON_ITS_DATE = _any_of(r"end(e|ed|ing)?(on|date|day)?$ ^end ending ^we$ ^(semaine|fecha)?fin$")
-STARTS_ON_ITS_DATE = _any_of(r".start(date|day)?$ ^start. starting begin commenc ^wc$")
+ENDS_ON_ITS_DATE = _any_of(
+    "end(e|ed|ing)?(on|date|day|time|local|utc|gmt)?$ ^end ending ^[wh]e$ ^(semaine|fecha)?fin$"
+)
+STARTS_ON_ITS_DATE = _any_of(
+    ".start(date|day|time|local|utc|gmt)?$ ^start. starting begin commenc ^wc$"
+)
 SPAN = _any_of("start begin end from to$")  # one of two headings, for the two ends of a period
-MONTHS = [  # how their names start in English, German, French and Spanish
-    "JAN ENE",
-    "FEB FÉV",
-    "MAR MÄR MRZ",
-    "APR AVR ABR",
-    "MAY MAI",
-    "JUN JUIN",
-    "JUL JUIL",
-    "AUG AOÛ AGO",
-    "SEP",
-    "OCT OKT",
-    "NOV",
-    "DEC DEZ DÉC DIC",
-]
+PART_OF_DAY = _any_of(  # a heading of numbers beside a date
+    "period interval slot block hour hr$ ^h$ ^he$ ^sp$ ^tp$ ^mtu$ ^isp$ ^pte$ "
+    "stunde heure hora time"
+)
+FISCAL = _any_of("fiscal ^fy fy[0-9] financialyear")
+NTH_PERIOD = re.compile("nth(day|week|month)")  # since the date that START_DATE finds above
+START_DATE = re.compile(r"(?i)start date:\W*(\d{4}-?\d\d-?\d\d)")
 
 # Headings of the date on which a value was published. The first kind always means that.
 VINTAGE_NAMES = (
@@ -103,6 +101,10 @@ CODE = re.compile(r"(^|[\W_])(id|code|fips)$")  # numbers that name things
 COUNTER = re.compile(r"(?i)(#|n[or]?|id|i[dn]d?e?x|row.*|obs.*|seq.*|num.*|unnamed.*|count.*)\.?")
 DETAIL = re.compile(  # the first cell of a row above the data that is not the header
     r"(?i)((pre)?units?|unit multiplier|decimals|source|comment.*|.*(release|notes|update).*):?$"
+)
+METADATA = _any_of(  # the same, whatever its other cells hold
+    "units?(ofmeasure)? measure freq(uency)? periodicity (series|data)type type description scale "
+    "seasonaladjustment adjustment source magnitude currency notes?[0-9]* einheit unidad unité"
 )
 FRED_CODES_ROW = "transform"
 

@@ -65,7 +65,7 @@ class TargetData:
 
     @cached_property
     def times(self) -> pd.Index:
-        """One label for every step, with no holes: naive timestamps or integers."""
+        """One label for every step, with no holes: timestamps or integers."""
         return self.grid.index()
 
     @property

@@ -1,172 +1,17 @@
-"""Time steps and grids. A time is an int64: microseconds since 1970, or a plain integer."""
+"""The times of a source, and the grid of periods on which all sources are joined."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from datetime import timedelta, timezone
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from sparkbpa.errors import InputError
-
-SECOND = 1_000_000
-HOUR = 3600 * SECOND
-DAY = 24 * HOUR
-WEEK = 7 * DAY
-WEEKEND = (0, 6)  # as `weekday` numbers them
-MEAN_YEAR = 365.25 * DAY
-MAX_STEPS = 5_000_000
-NO_TIME = np.iinfo(np.int64).min  # NumPy's NaT
-
-_CLOCK_UNITS = {"P%sD": DAY, "PT%sH": HOUR, "PT%sM": 60 * SECOND, "PT%sS": SECOND}
-
-
-@dataclass(frozen=True)
-class Step:
-    """The distance between times: a number of integers, microseconds, weekdays or months."""
-
-    unit: Literal["integer", "clock", "weekday", "month"]
-    size: int = 1
-    # Whether a week's date is its last day and not its first, where a heading or an option says.
-    ends_on_label: bool | None = field(default=None, compare=False)
-
-    @classmethod
-    def parse(cls, text: str) -> Step:
-        text = text.strip().upper()
-        if text == "B":
-            return cls("weekday")
-        if re.fullmatch(r"[1-9]\d{0,17}", text):
-            return cls("integer", int(text))
-        calendar = re.fullmatch(r"P([1-9]\d?)([MY])", text)
-        if calendar:
-            number, letter = calendar.groups()
-            return cls("month", int(number) * (12 if letter == "Y" else 1))
-        duration = re.fullmatch(r"(PT?)(\d{1,5}(?:\.\d+)?)([WDHMS])", text)
-        if duration:
-            prefix, number, letter = duration.groups()
-            unit = (_CLOCK_UNITS | {"P%sW": WEEK}).get(f"{prefix}%s{letter}", 0)
-            size = round(float(number) * unit)
-            if size:
-                return cls("clock", size)
-        raise InputError(
-            f"--step takes a duration such as PT15M, PT1H, P1D, P7D, P1M or P1Y, B for business "
-            f"days, or a whole number, not {text!r}."
-        )
-
-    def __str__(self) -> str:
-        if self.unit == "month":
-            return f"P{self.size}M" if self.size % 12 else f"P{self.size // 12}Y"
-        if self.unit == "clock":
-            for template, unit in _CLOCK_UNITS.items():
-                if self.size % unit == 0:
-                    return template % (self.size // unit)
-            return f"PT{self.size / SECOND:f}".rstrip("0") + "S"
-        return "B" if self.unit == "weekday" else str(self.size)
-
-    @property
-    def length(self) -> float:
-        """The typical duration, by which steps compare."""
-        return self.size * {"month": MEAN_YEAR / 12, "weekday": DAY}.get(self.unit, 1)
-
-    @property
-    def per_year(self) -> float | None:
-        if self.unit == "integer":
-            return None
-        return MEAN_YEAR / self.length * (5 / 7 if self.unit == "weekday" else 1)
-
-    def ticks(self, times: Any) -> np.ndarray:
-        """Times counted in this step's unit."""
-        times = np.asarray(times, np.int64)
-        if self.unit == "month":
-            return times.astype("M8[us]").astype("M8[M]").astype(np.int64)
-        if self.unit == "weekday":
-            weeks, day = np.divmod(times // DAY + 3, 7)
-            return 5 * weeks + np.minimum(day, 5)
-        return times
-
-    def shift(self, time: int, steps: Any) -> np.ndarray:
-        """The times that lie so many steps after one time. Month ends stay month ends."""
-        ticks = self.ticks(time) + self.size * np.asarray(steps, np.int64)
-        if self.unit == "weekday":
-            return (ticks // 5 * 7 + ticks % 5 - 3) * DAY
-        if self.unit == "month":
-            last_day = _month_start(ticks + 1) - DAY
-            if self.ticks(time + DAY) > self.ticks(time):
-                return last_day
-            into_month = time - _month_start(self.ticks(time))
-            return np.minimum(_month_start(ticks) + into_month, last_day)
-        return ticks
-
-    def last_moments(self, times: np.ndarray) -> np.ndarray:
-        """When the step that each time names ends, by the rule of `Grid.around`."""
-        if self.unit == "month":
-            first = self.ticks(times)
-            if 12 % self.size == 0:  # These are calendar quarters and years.
-                first = first - first % self.size
-            return _month_start(first + self.size) - 1
-        if self.unit == "integer":
-            return times.copy()
-        if self.length % DAY:
-            return times + (self.size - 1)
-        return times // DAY * DAY + np.where(self.closes_on(times), DAY, int(self.length)) - 1
-
-    def closes_on(self, labels: Any) -> Any:
-        """Whether dates are the last days of their weeks. By default Wednesday to Saturday are."""
-        if self.ends_on_label is not None:
-            return self.ends_on_label
-        return (self.length % WEEK == 0) & (weekday(labels) >= 3)
-
-
-WEEKLY = Step("clock", WEEK)
-
-
-def _month_start(months: np.ndarray) -> np.ndarray:
-    return np.asarray(months).astype("M8[M]").astype("M8[us]").astype(np.int64)
-
-
-def weekday(times: Any) -> Any:
-    """0 for Sunday to 6 for Saturday."""
-    return (times // DAY + 4) % 7
-
-
-def midweek(times: np.ndarray) -> np.ndarray:
-    """The Wednesday of each time's Sunday-to-Saturday week."""
-    return (times // DAY + 3 - weekday(times)) * DAY
-
-
-def infer_step(times: np.ndarray, dated: bool) -> Step | None:
-    """The step that some sorted, distinct times keep, holes allowed. None if they keep none."""
-    if len(times) < 2:
-        return None
-    if not dated or np.diff(times).min() < 23 * HOUR or not np.diff(times // DAY).all():
-        size = _common_gap(times)
-        return Step("clock" if dated else "integer", size) if size else None
-    days = times // DAY
-    gaps = np.diff(days)
-    months = Step("month").ticks(times)
-    in_weeks = len(times) > 3 and not (gaps % 7).any()
-    if gaps.min() >= 26 and np.diff(months).all() and not in_weeks:
-        return Step("month", _common_gap(months) or 1)
-    if np.median(gaps) == 7 and np.diff(midweek(times)).all():  # holidays may move a date
-        return WEEKLY
-    size = _common_gap(days)
-    if size == 1 and days[-1] - days[0] >= 7:
-        has_weekend = np.isin(weekday(times), WEEKEND).any()
-        if not has_weekend:
-            return Step("weekday")
-    return Step("clock", size * DAY) if size else None
-
-
-def _common_gap(ticks: np.ndarray) -> int | None:
-    """The shortest gap, if it divides the rest and is too common to be a typing error."""
-    gaps = np.diff(ticks)
-    least = gaps.min()
-    if (gaps % least).any() or np.mean(gaps == least) < 0.1:
-        return None
-    return int(least)
+from sparkbpa.model.steps import DAY, NO_TIME, WEEKLY, Step, infer_step
 
 
 @dataclass(frozen=True)
@@ -204,23 +49,32 @@ class Times:
             return self.wall
         return np.where(self.known, self.wall - self.offset, NO_TIME)
 
-    def since(self, text: str | None, flag: str, utc: bool = False) -> np.ndarray:
+    def in_zone(self, zone: str | None) -> Times:
+        """The same instants on the clock of a zone, if there is one and they are known."""
+        if zone is None or self.offset is None:
+            return self
+        instants = np.where(self.known, self.on(utc=True), 0)
+        offset = offsets_in(zone, instants)
+        return replace(self, wall=np.where(self.known, instants + offset, NO_TIME), offset=offset)
+
+    def since(self, text: str | None, flag: str) -> np.ndarray:
         """Which times are in or after the period that an option names. All, if it is None."""
-        return self.known if text is None else self._beside(text, flag, utc) >= 0
+        return self.known if text is None else self._beside(text, flag) >= 0
 
-    def until(self, text: str | None, flag: str, utc: bool = False) -> np.ndarray:
+    def until(self, text: str | None, flag: str) -> np.ndarray:
         """Which times are in or before the period that an option names. All, if it is None."""
-        return self.known if text is None else self._beside(text, flag, utc) <= 0
+        return self.known if text is None else self._beside(text, flag) <= 0
 
-    def over_by(self, text: str | None, flag: str, utc: bool = False) -> np.ndarray:
+    def over_by(self, text: str | None, flag: str) -> np.ndarray:
         """Which times name a step that ends in or before the period that an option names."""
         if text is None or self.step is None:
-            return self.until(text, flag, utc)
+            return self.until(text, flag)
         ends = self.step.last_moments(np.where(self.known, self.wall, 0))
-        return self.known & replace(self, wall=ends).until(text, flag, utc)
+        return self.known & replace(self, wall=ends, step=None).until(text, flag)
 
-    def _beside(self, text: str, flag: str, utc: bool) -> np.ndarray:
+    def _beside(self, text: str, flag: str) -> np.ndarray:
         """-1, 0 or 1 for times before, within and after a whole year, month, day or instant."""
+        utc = False
         try:
             if not self.dated:
                 first = last = int(text)
@@ -236,15 +90,19 @@ class Times:
         except (ValueError, OverflowError):
             form = "an ISO date such as 2015-01-31" if self.dated else "a whole number"
             raise InputError(f"{flag} takes {form}; {text!r} is not a time here.") from None
-        return (self.on(utc) > last).astype(int) - (self.on(utc) < first)
+        clock = self.on(utc)
+        if self.step and self.step.names_end_instants and last - first >= DAY - 1:
+            clock = np.where(self.known, clock - 1, NO_TIME)  # Midnight ends the day before.
+        return (clock > last).astype(int) - (clock < first)
 
     def show(self, time: Any) -> Any:
         """A time for messages and JSON: ISO text, or the integer itself."""
         if not self.dated:
             return int(time)
         stamp = pd.Timestamp(int(time), unit="us")
-        if self.offset is not None and np.ptp(self.offset[self.known]) == 0:
-            offset = timedelta(microseconds=int(self.offset[self.known][0]))
+        if self.offset is not None:
+            nearest = np.abs(self.wall[self.known] - time).argmin()
+            offset = timedelta(microseconds=int(self.offset[self.known][nearest]))
             stamp = stamp.tz_localize(timezone(offset))
         steps_within_days = self.step is not None and self.step.length < DAY
         if time % DAY or steps_within_days:
@@ -276,24 +134,29 @@ class Grid:
     size: int = 1
     utc: bool = False  # whether times are taken in UTC, and not as their clocks show them
     offset: int | None = None  # of the labels from UTC, where the sources say
+    zone: str | None = None  # of the user's clock, if the grid is in UTC
 
     @classmethod
     def around(cls, label: int, step: Step) -> Grid:
         """The one period that a label names."""
-        origin = int(step.ticks(label))
-        if step.unit == "month" and 12 % step.size == 0:  # calendar quarters and years
-            origin -= origin % step.size
-        elif step.unit == "clock" and step.size % DAY == 0:
-            origin = label = label // DAY * DAY
-            if step.closes_on(label):
-                origin -= step.size - DAY
-        return cls(step, origin, label)
+        if step.unit == "clock" and step.size % DAY == 0:
+            label = label // DAY * DAY
+        return cls(step, int(step.ticks(step.spans(label)[0])), label)
 
     def locate(self, times: Any, step: Step | None = None) -> np.ndarray:
-        """The period of each time. Times that stand for weeks go where most of the week lies."""
-        if step and step == WEEKLY:
-            times = midweek(np.asarray(times) + np.where(step.closes_on(times), -3, 3) * DAY)
+        """The period of each time. Those with a `step` are labels of their own periods."""
+        if step:
+            times = step.anchors(times)
+        elif self.step.names_end_instants:
+            times = np.asarray(times) - 1
         return (self.step.ticks(times) - self.origin) // self.step.size
+
+    def labelled_as(self, step: Step) -> Grid:
+        """A stored grid that does not say what its labels stand for learns it from new data."""
+        is_open = self.step.ends_on_label is None and self.step != WEEKLY
+        if not is_open or step != self.step or step.ends_on_label is None:
+            return self
+        return replace(self, step=step, origin=Grid.around(self.label, step).origin)
 
     def window(self, first: int, last: int) -> Grid:
         """The grid from period `first` to period `last`, both included."""
@@ -305,14 +168,34 @@ class Grid:
         """Where period 0 lies, as JSON. `Grid(step, **placement)` gives that period back."""
         return {"origin": self.origin, "label": self.label, "utc": self.utc, "offset": self.offset}
 
+    def labels(self) -> np.ndarray:
+        """Of each period, on the grid's own clock, which may be UTC."""
+        return self.step.shift(self.label, np.arange(self.size))
+
     def times(self) -> Times:
-        labels = self.step.shift(self.label, np.arange(self.size))
+        """The labels, on the user's clock."""
+        labels = self.labels()
         offset = None if self.offset is None else np.full_like(labels, self.offset)
-        return Times(labels, offset, self.step.unit != "integer", self.step)
+        return Times(labels, offset, self.step.unit != "integer", self.step).in_zone(self.zone)
 
     def index(self) -> pd.Index:
-        labels = self.times().wall
+        """The labels for outputs. They carry a zone only where a clock alone would be unclear."""
+        labels = self.labels()
         if self.step.unit == "integer":
             return pd.Index(labels)
         unit = "ns" if np.abs(labels).max() < 2**63 // 1000 else "us"
-        return pd.DatetimeIndex(labels.astype("M8[us]")).as_unit(unit)
+        index = pd.DatetimeIndex(labels.astype("M8[us]")).as_unit(unit)
+        return index.tz_localize("UTC").tz_convert(self.zone) if self.zone else index
+
+    def first_span(self) -> tuple[Any, Any]:
+        """For people: the first period's first and last day, or the instants that bound it."""
+        times = self.times()
+        start, stop = self.step.spans(times.wall[0])
+        last = stop if self.step.is_within_days else stop - (DAY if times.dated else 1)
+        return times.show(start), times.show(last)
+
+
+def offsets_in(zone: str, instants: np.ndarray) -> np.ndarray:
+    """How far a zone's clocks are ahead of UTC at some instants."""
+    index = pd.DatetimeIndex(instants.astype("M8[us]")).tz_localize("UTC").tz_convert(zone)
+    return index.tz_localize(None).to_numpy("M8[us]").astype(np.int64) - instants

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from sparkbpa.model.dataset import TargetData
-from sparkbpa.model.grid import DAY
 from sparkbpa.model.nowcast_options import NowcastOptions
 from sparkbpa.model.releases import NOW, Releases
+from sparkbpa.model.steps import DAY
 from sparkbpa.nowcasting.rebasing import Bases, on_first_base
 from sparkbpa.nowcasting.revisions import Revisions
 

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from sparkbpa.model.grid import DAY
 from sparkbpa.model.releases import NOW
+from sparkbpa.model.steps import DAY
 from sparkbpa.nowcasting.gate import Gate, Shifts
 from sparkbpa.nowcasting.history import History
 from sparkbpa.nowcasting.revisions import UNPROVEN_AGES

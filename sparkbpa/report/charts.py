@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from sparkbpa.model.grid import Step
 from sparkbpa.model.records import RunRecord
 from sparkbpa.model.series import lagged
+from sparkbpa.model.steps import Step
 from sparkbpa.report.answers import BASELINES, Answer
 from sparkbpa.report.plots import STILL_POINTS, Axis, Chart, Line
 from sparkbpa.stability.evidence import RANKS_SHARE, bound_or_infinity
@@ -42,7 +42,10 @@ def nowcast(answer: Answer) -> Chart:
         method = answer.best_baselines[0]["method"]
         baseline = answer.estimates(method).set_index("time")["estimate"].reindex(estimates["time"])
         lines.append(line(f"Baseline: {BASELINES[method]}", baseline, "green", shown=False))
-    return _over_time(estimates["time"].to_numpy(), lines)
+    times = estimates["time"]
+    if isinstance(times.dtype, pd.DatetimeTZDtype):  # The newest clock, so that no hour repeats.
+        times = times.dt.tz_convert(None) + times.iloc[-1].utcoffset()
+    return _over_time(times.to_numpy(), lines)
 
 
 def series(answer: Answer) -> Chart:
@@ -122,7 +125,7 @@ def _times(record: RunRecord, count: int) -> np.ndarray:
     steps = np.arange(count)
     if isinstance(record.start, int):
         return step.shift(record.start, steps)
-    start = np.datetime64(record.start, "us").astype(int)
+    start = np.datetime64(pd.Timestamp(record.start).tz_localize(None), "us").astype(int)
     return step.shift(int(start), steps).astype("M8[us]")
 
 

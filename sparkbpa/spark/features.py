@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from sparkbpa.model.grid import DAY, Step
+from sparkbpa.model.steps import DAY, Step
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -1,6 +1,7 @@
-"""Every option that a refusal names makes the refused file read."""
+"""Every option that a refusal names makes the refused file read, with the right values."""
 
 import gzip
+import json
 import re
 import shlex
 import tracemalloc
@@ -13,90 +14,144 @@ from sparkbpa.errors import InputError
 
 DAYS = [f"2020-01-{day:02}" for day in range(1, 21)]
 HOURS = [f"2020-01-01 {hour:02}:00" for hour in range(20)]
+WEEKS = [f"{y},{w}" for y, some in ((2019, range(45, 53)), (2020, range(9))) for w in some]
 
 
-def table(header, times, *more, cells="2"):
-    return "\n".join([header, *(f"{time},{cells}" for time in times), *more])
+def table(header, times, *more, cells="{}"):
+    """Rows whose cells count from 1, so that twenty of them have the mean 10.5."""
+    rows = (f"{time},{cells.format(number)}" for number, time in enumerate(times, 1))
+    return "\n".join([header, *rows, *more])
 
 
-# A file, and a use of each option that its refusal names. One that is offered on a condition which
-# the file does not meet ("If a column ...") is listed as None.
+def read(start="2020-01-01", n_times=20, **means):
+    return {"start": start, "n_times": n_times, "series": pytest.approx(means)}
+
+
+def twice(mark):
+    """Two rows for each day, with the values 1 and 4, and a column k that tells them apart."""
+    return "\n".join(["date,a,k", *(f"{day},{k * k},{mark}{k}" for day in DAYS for k in (1, 2))])
+
+
+# A file, and for each option that its refusal names, a use of it and what must then be read. An
+# option that is offered on a condition which the file does not meet ("If a column") has None.
 REFUSED = {
     "a word among numbers": (
-        table("date,b,a", DAYS, "2020-01-21,2,shut", cells="2,2"),
-        {"--na-values": "shut", "--exclude": "a"},
+        table("date,b,a", DAYS, "2020-01-21,2,shut", cells="2,{}"),
+        {
+            "--na-values": ("shut", read(n_times=21, b=2, a=10.5)),
+            "--exclude": ("a", read(n_times=21, b=2)),
+        },
+    ),
+    "mixed units": (
+        table("date,b,c,a", DAYS, "2020-01-21,2.5 kW,3.5 W,1.5 kW", cells="2.5 kW,3.5 W,{}.5 W"),
+        {"--exclude": ("a", read(n_times=21, b=2.5, c=3.5))},
     ),
     "repeats": (
-        table("date,a", DAYS, "2020-01-03,2"),
-        {"--aggregate": "mean", "--id-col": None, "--as-of-col": None},
+        table("date,a", DAYS, "2020-01-03,43"),
+        {"--aggregate": ("mean", read(a=11.5)), "--id-col": None, "--as-of-col": None},
     ),
     "repeats that a number tells apart": (
-        "\n".join(["date,a,k", *(f"{day},2,{k}" for day in DAYS for k in (1, 2))]),
-        {"--aggregate": "mean", "--id-col": "k", "--as-of-col": None},
+        twice(""),
+        {
+            "--aggregate": ("mean", read(a=2.5, k=1.5)),
+            "--id-col": ("k", read(**{"1": 1, "2": 4})),
+            "--as-of-col": None,
+        },
     ),
     "repeats that a revision tells apart": (
-        "\n".join(["date,a,k", *(f"{day},2,2021010{k}" for day in DAYS for k in (1, 2))]),
-        {"--aggregate": "mean", "--id-col": "k", "--as-of-col": "k"},
+        twice("2021010"),
+        {
+            "--aggregate": ("mean", read(a=2.5, k=20210101.5)),
+            "--id-col": ("k", read(**{"20210101": 1, "20210102": 4})),
+            "--as-of-col": ("k", read(a=4)),
+        },
+    ),
+    "repeats that a spreadsheet's day number tells apart": (
+        twice("4420"),
+        {
+            "--aggregate": ("mean", read(a=2.5, k=44201.5)),
+            "--id-col": ("k", read(**{"44201": 1, "44202": 4})),
+            "--as-of-col": ("k", read(a=4)),
+        },
     ),
     "two times": (
-        "\n".join(
-            [
-                "ordered_date,shipped_date,a",
-                *(f"{a},{b},2" for a, b in zip(DAYS, DAYS[5:], strict=False)),
-            ]
-        ),
-        {"--time-col": "ordered_date"},
+        table("ordered_date,shipped_date,a", map(",".join, zip(DAYS, DAYS[5:], strict=False))),
+        {"--time-col": ("shipped_date", read("2020-01-06", 15, a=8))},
     ),
-    "no time": ("k,a\n1,2\n2,2\n3,2\n4,2", {"--time-col": "k"}),
-    "no header": ("\n".join(f"{day},2" for day in DAYS), {"--header-row": "0"}),
+    "no time": (table("k,a", range(5, 9)), {"--time-col": ("k", read(5, 4, a=2.5))}),
+    "no header": (table("", DAYS).strip(), {"--header-row": ("0", read(**{"column B": 10.5}))}),
     "an unknown spelling": (
         table("date,k,a", (f"{day}_of_01_20,{day}" for day in range(1, 21))),
-        {"--time-format": "%d_of_%m_%y", "--time-col": "k"},
+        {
+            "--time-format": ("%d_of_%m_%y", read(k=10.5, a=10.5)),
+            "--time-col": ("k", read(1, a=10.5)),
+        },
     ),
     "a day that does not exist": (
         table("date,a", [*DAYS, "2020-02-30"]),
-        {"--na-values": "2020-02-30"},
+        {"--na-values": ("2020-02-30", read(a=10.5))},
     ),
-    "rows with no time": (table("date,a", [*DAYS, *[""] * 6]), {"--na-values": "''"}),
+    "rows with no time": (
+        table("date,a", [*DAYS, *[""] * 6]),
+        {"--na-values": ("''", read(a=10.5))},
+    ),
     "day or month first": (
         table("date,a", ["01/02/2020", "01/03/2020", "01/04/2020"]),
-        {"--day-first": "", "--no-day-first": ""},
+        {
+            "--day-first": ("", read("2020-02-01", 3, a=2)),
+            "--no-day-first": ("", read("2020-01-02", 3, a=2)),
+        },
     ),
-    "a decimal mark": ("date;a\n2020-01-01;1.234\n2020-01-02;2.000", {"--decimal": "comma"}),
+    "a decimal mark": (
+        "date;a\n2020-01-01;1.234\n2020-01-02;2.000",
+        {"--decimal": ("comma", read(n_times=2, a=1617))},
+    ),
     "an encoding": (
-        "date,éééééé\n".encode() + b"2020-01-01,2\n2020-01-02,2\n\xff",
-        {"--encoding": "cp1252"},
+        "date,éééééé\n".encode() + b"2020-01-01,2\n2020-01-02,4\n\xff",
+        {"--encoding": ("cp1252", read(n_times=2, **{"Ã©" * 6: 3}))},
     ),
-    "no one step": (table("date,a", [*HOURS, "2020-01-01 03:07"]), {"--step": "PT1H"}),
-    "one time": (table("date,k,a", ["2020-01-01,1"]), {"--step": "P1D", "--time-col": None}),
-    "a stray time": (table("date,a", [*DAYS, "2202-01-01"]), {"--end": "2021"}),
-    "an early stray time": (table("date,a", [*DAYS, "1920-01-01"]), {"--start": "2000"}),
+    "no one step": (
+        table("date,a", HOURS, "2020-01-01 03:07,44"),
+        {"--step": ("PT1H", read("2020-01-01T00:00:00", a=11.5))},
+    ),
+    "one time": (
+        table("date,k,a", ["2020-01-01,7"]),
+        {"--step": ("P1D", read(n_times=1, k=7, a=1)), "--time-col": None},
+    ),
+    "a stray time": (table("date,a", [*DAYS, "2202-01-01"]), {"--end": ("2021", read(a=10.5))}),
+    "an early stray time": (
+        table("date,a", [*DAYS, "1920-01-01"]),
+        {"--start": ("2000", read(a=10.5))},
+    ),
     "week 0": (
-        table(
-            "year,week,a",
-            [f"{y},{w}" for y, some in ((2019, range(45, 53)), (2020, range(9))) for w in some],
-        ),
-        {"--time-format": "%Y-%U --aggregate sum", "--aggregate": "sum --time-format %Y-%U"},
+        table("year,week,a", WEEKS),
+        {
+            "--time-format": ("%Y-%U --aggregate sum", read("2019-11-10", 16, a=153 / 16)),
+            "--aggregate": ("sum --time-format %Y-%U", read("2019-11-10", 16, a=153 / 16)),
+        },
     ),
     "packed series with two starts": (
-        'series_id,start,values\na,2020-01-05,"[1, 2, 3]"\nb,2020-01-12,"[1, 2, 3]"',
-        {"--step": "P7D"},
+        'series_id,start,values\na,2020-01-05,"[1, 2, 3]"\nb,2020-01-12,"[4, 5, 9]"',
+        {"--step": ("P7D", read("2020-01-05", 4, a=2, b=6))},
     ),
 }
 
 
 @pytest.mark.parametrize("kind", REFUSED)
-def test_each_named_remedy_works(kind, save, capsys):
+def test_each_named_remedy_gives_the_right_values(kind, save, capsys):
     content, remedies = REFUSED[kind]
-    command = ["inspect", save(content)]
+    command = ["inspect", save(content), "--json"]
     assert main(command) == 2
     message = capsys.readouterr().err
     assert {*re.findall(r"--[a-z-]+", message)} == remedies.keys()
-    for flag, value in remedies.items():
-        if value is None:
+    for flag, remedy in remedies.items():
+        if remedy is None:
             assert re.search(rf"If [^.]*{flag}", message)
-        else:
-            assert main([*command, flag, *shlex.split(value)]) == 0, capsys.readouterr().err
+            continue
+        value, right = remedy
+        assert main([*command, flag, *shlex.split(value)]) == 0, capsys.readouterr().err
+        found = json.loads(capsys.readouterr().out)
+        assert {key: found[key] for key in right} == right, flag
 
 
 def test_the_remedies_work_on_the_targets_file_too(wide, save, load):
@@ -110,7 +165,7 @@ def test_the_remedies_work_on_the_targets_file_too(wide, save, load):
 def test_a_header_can_be_stated_for_one_file(save, look):
     one = save("date,first,second\nx,a,b\n" + table("", DAYS, cells="2,3").strip(), "one.csv")
     found = look([one, save(table("date,c", DAYS), "two.csv")], header_row="one.csv=2")
-    assert found["series"] == {"a": 2, "b": 3, "c": 2}
+    assert found["series"] == {"a": 2, "b": 3, "c": 10.5}
     with pytest.raises(InputError, match="FILE=N"):
         look([one, save(table("date,c", DAYS), "two.csv")], header_row=2)
 

@@ -7,7 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sparkbpa.errors import InputError
-from sparkbpa.model.grid import DAY, Grid, Step, infer_step
+from sparkbpa.model.grid import Grid
+from sparkbpa.model.steps import DAY, Step, infer_step
 
 STEPS = ["PT15M", "PT1H", "P1D", "B", "P7D", "P14D", "P1M", "P3M", "P1Y", "5"]
 

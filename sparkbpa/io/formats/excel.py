@@ -8,10 +8,12 @@ from typing import Any
 import pyarrow as pa
 
 from sparkbpa.errors import InputError, Notes
-from sparkbpa.io.formats.header import HEAD_ROWS, NO_HEADER, find_header
+from sparkbpa.io.formats.ending import Part, as_one, heads_another_table
+from sparkbpa.io.formats.header import HEAD_ROWS, NO_HEADER, Header, find_header, warn_of_details
 from sparkbpa.io.formats.rows import ROWS, tabulate
 from sparkbpa.io.limits import check_cells
 from sparkbpa.model.names import matching, unknown
+from sparkbpa.model.refusals import or_refusal
 
 CELL_BYTES = 25  # of XML, for a short number
 
@@ -41,8 +43,32 @@ def read_workbook(
             continue
         if len(rows_by_sheet) > 1:
             notes.warn(f"Only the sheet {title!r} was read. --sheet chooses another.")
-        return tabulate(header.names, pa.array(rows[header.data_start :], ROWS), notes)
+        return _whole_table(rows, header, notes)
     raise InputError(f"No sheet has a row of column names above rows of data. {NO_HEADER}.")
+
+
+def _whole_table(rows: Sequence[Sequence[str]], header: Header, notes: Notes) -> pa.Table:
+    """A sheet's data, which may be followed by further tables."""
+    warn_of_details(header.details, notes)
+    headers = [header]
+    follows_a_gap = False
+    for number in range(header.data_start, len(rows)):
+        n_filled = sum(map(bool, rows[number]))
+        below = next(filter(any, rows[number + 1 : number + 4]), ())
+        if follows_a_gap and heads_another_table(rows[number], below, headers[-1].names):
+            headers.append(Header(rows[number], number + 1))
+        follows_a_gap = not n_filled or (follows_a_gap and n_filled == 1)
+
+    stops = [*(each.data_start - 1 for each in headers[1:]), len(rows)]
+    first, *others = (
+        pa.array(rows[each.data_start : stop], ROWS)
+        for each, stop in zip(headers, stops, strict=True)
+    )
+    preamble = "\n".join(map(" ".join, rows[: header.data_start]))
+    parts = [Part(tabulate(header.names, first, notes), preamble)]
+    for (names, _, _), its_rows in zip(headers[1:], others, strict=True):
+        parts.append(Part.of(or_refusal(tabulate, names, its_rows, Notes()), names, preamble))
+    return as_one(parts, notes)
 
 
 def _size(rows: Sequence[Sequence[str]]) -> int:

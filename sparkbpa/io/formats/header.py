@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkbpa.errors import InputError
+from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.time.words import DATE, YEAR, dated_heading, numbered_heading, role
-from sparkbpa.io.vocabulary import DETAIL
+from sparkbpa.io.vocabulary import DETAIL, FRED_CODES_ROW, METADATA, squeezed
+from sparkbpa.model.names import listing
 
 HEAD_ROWS = 400  # the header is sought among these
+MOST_UNLABELLED = 5  # rows of details under a header
 NO_HEADER = "Give its line with --header-row, or 0 if there is none"
 
 Row = Sequence[str]
@@ -20,7 +22,8 @@ Row = Sequence[str]
 
 class Header(NamedTuple):
     names: Sequence[str]
-    data_start: int  # the index of the row after the header
+    data_start: int  # the index of the row after the header and its details
+    details: tuple[str, ...] = ()  # the labels of any rows such as Unit between it and the data
 
 
 class _DataShape(NamedTuple):
@@ -30,6 +33,12 @@ class _DataShape(NamedTuple):
     kind: str  # of the cells in that column
     width: int  # the usual number of fields
     used_width: int  # the same without the empty fields at the end
+    digits: set[tuple[int, ...]]  # of the cells of that kind
+
+    def kind_of(self, cell: str) -> str:
+        """Of dates in another language, only some look like dates, but all have the same digits."""
+        kinds = {self.kind, kind_of(cell)}
+        return self.kind if "date" in kinds and _digits(cell) in self.digits else kind_of(cell)
 
 
 def find_header(rows: Sequence[Row], stated: int | None = None) -> Header | None:
@@ -83,7 +92,7 @@ def _lists_times(row: Row) -> bool:
     n_distinct = len(set(times))
     if n_distinct < 3 or 2 * n_distinct <= len(cells):
         return False
-    if _kind(row[0]) != "text" and not all(map(dated_heading, times)):
+    if kind_of(row[0]) != "text" and not all(map(dated_heading, times)):
         return False
     if not all(map(str.isdigit, times)):
         return True
@@ -100,7 +109,7 @@ def _header_above_the_data(rows: Sequence[Row], filled: Sequence[int]) -> Header
 
     def is_data(index: int) -> bool:
         row = rows[index]
-        if len(row) <= shape.column or _kind(row[shape.column]) != shape.kind:
+        if len(row) <= shape.column or shape.kind_of(row[shape.column]) != shape.kind:
             return False
         names_a_time = role(row[0] if index == filled[0] else row[shape.column])
         return not names_a_time
@@ -125,7 +134,35 @@ def _header_above_the_data(rows: Sequence[Row], filled: Sequence[int]) -> Header
     if not candidates:
         return None
     best = max(candidates, key=likelihood)
-    return _header_of_two_rows(rows, best, above) or Header(rows[best], best + 1)
+    header = _header_of_two_rows(rows, best, above) or Header(rows[best], best + 1)
+    return _past_details(header, rows, shape) if shape.kind == "date" else header
+
+
+def _past_details(header: Header, rows: Sequence[Row], shape: _DataShape) -> Header:
+    """The header with the rows under it that have no date where the data have theirs."""
+    labels = []
+    start = header.data_start
+    for number in range(start, len(rows)):
+        label = rows[number][shape.column] if len(rows[number]) > shape.column else ""
+        if shape.kind_of(label) != "text" or label.casefold().startswith(FRED_CODES_ROW):
+            break
+        if any(rows[number]):
+            labels.append(label)
+            start = number + 1
+    # Data that lack their dates are no details, so a few rows without a label are enough.
+    if labels.count("") > MOST_UNLABELLED:
+        return header
+    return Header(header.names, start, tuple(labels))
+
+
+def _digits(cell: str) -> tuple[int, ...]:
+    """The length of each run of digits."""
+    return tuple(map(len, re.findall(r"\d+", cell)))
+
+
+def warn_of_details(labels: Sequence[str], notes: Notes) -> None:
+    if labels:
+        notes.warn(f"Rows that have no time were skipped under the header: {listing(labels)}.")
 
 
 def _data_shape(rows: Sequence[Row], filled: Sequence[int]) -> _DataShape | None:
@@ -134,7 +171,7 @@ def _data_shape(rows: Sequence[Row], filled: Sequence[int]) -> _DataShape | None
     sample = [row for row in lower_half if len(row) > 1][-20:]
     counts: Counter[tuple[str, int]] = Counter()
     for row in sample:
-        counts.update((_kind(cell), column) for column, cell in enumerate(row[:50]))
+        counts.update((kind_of(cell), column) for column, cell in enumerate(row[:50]))
     usual = [
         (kind, column)
         for (kind, column), count in counts.items()
@@ -145,7 +182,9 @@ def _data_shape(rows: Sequence[Row], filled: Sequence[int]) -> _DataShape | None
     kind, column = min(usual)  # "date" sorts before "number".
     width, _ = Counter(map(len, sample)).most_common(1)[0]
     used_width = int(np.median([length_when_trimmed(row) for row in sample]))
-    return _DataShape(column, kind, width, used_width)
+    cells = [row[column] for row in sample if len(row) > column]
+    digits = {_digits(cell) for cell in cells if kind_of(cell) == kind}
+    return _DataShape(column, kind, width, used_width, digits)
 
 
 def _header_of_two_rows(rows: Sequence[Row], best: int, above: Sequence[int]) -> Header | None:
@@ -176,11 +215,13 @@ def _is_detail(row: Row) -> bool:
     """Whether a row above the data gives a source, dates, a base or a year's summary."""
     others = {cell for cell in row[1:] if cell}
     is_labelled = bool(DETAIL.match(row[0])) and len(others) < 2
+    is_labelled |= bool(METADATA.fullmatch(squeezed(row[0])))
     holds_dates = bool(others) and all(map(DATE.match, others))
     return is_labelled or holds_dates or bool(YEAR.fullmatch(row[0])) or "=100" in "".join(row)
 
 
-def _kind(cell: str) -> str:
+def kind_of(cell: str) -> str:
+    """Whether a cell starts like a `date`, a `number` or other `text`."""
     if DATE.match(cell):
         return "date"
     return "number" if re.match(r"[-+\[]?\.?\d", cell) else "text"

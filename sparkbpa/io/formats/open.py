@@ -12,7 +12,7 @@ from sparkbpa.io.formats.grouping import group_files, name_of_group, unite
 from sparkbpa.io.formats.header import HEAD_ROWS
 from sparkbpa.io.formats.large_text import TextTable
 from sparkbpa.io.formats.pack_index import PART, current_files
-from sparkbpa.io.formats.pandas_frames import from_pandas
+from sparkbpa.io.formats.pandas_frames import from_arrow_stream, from_pandas
 from sparkbpa.io.formats.parquet import open_parquet_table
 from sparkbpa.io.formats.paths import (
     File,
@@ -48,7 +48,7 @@ def open_tables(
     Parameters
     ----------
     given
-        A sequence of paths and names of catalog tables, or a pandas or Spark object.
+        A sequence of paths and names of catalog tables, or a data frame of any kind.
     options
         What the user has stated about the files, such as their encoding.
     spark
@@ -60,6 +60,8 @@ def open_tables(
         return [open_frame("the Spark DataFrame", given)]
     if isinstance(given, (pd.DataFrame, pd.Series)):
         return [from_pandas(given)]
+    if hasattr(given, "__arrow_c_stream__"):
+        return [from_arrow_stream(given)]
     if not isinstance(given, (tuple, list)):
         raise InputError(f"Cannot read a {type(given).__name__}. Pass paths or a DataFrame.")
     tables: list[Table] = []

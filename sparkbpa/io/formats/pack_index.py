@@ -12,7 +12,8 @@ from pyarrow import fs
 from sparkbpa.errors import InputError
 from sparkbpa.io.filesystems import children
 from sparkbpa.io.formats.paths import File
-from sparkbpa.model.grid import Grid, Step
+from sparkbpa.model.grid import Grid
+from sparkbpa.model.steps import Step
 
 PACK_VERSION = 1  # of packed files
 STAMP = b"sparkbpa"  # the key of their Parquet metadata
@@ -55,7 +56,7 @@ def read_index(system: fs.FileSystem, folder: str) -> dict[str, Any] | None:
 
 def stored_grid(index: dict[str, Any]) -> Grid:
     """The grid that an index records."""
-    return Grid(_step(index), size=index["n_times"], **index["grid"])
+    return Grid(_step(index), size=index["n_times"], zone=index.get("zone"), **index["grid"])
 
 
 def stamped_step(metadata: Mapping[bytes, bytes]) -> Step | None:
@@ -66,8 +67,8 @@ def stamped_step(metadata: Mapping[bytes, bytes]) -> Step | None:
     return _step(stamp) if "step" in stamp else None
 
 
-def week_ending(grid: Grid) -> dict[str, bool]:
-    """What a pack must record where its dates are known to be the last or first days of weeks."""
+def label_position(grid: Grid) -> dict[str, bool]:
+    """What a pack must record where its labels are known to end or start periods of any step."""
     stated = grid.step.ends_on_label
     return {} if stated is None else {"week_ends_on_date": stated}
 

@@ -1,11 +1,13 @@
-"""pandas objects as tables."""
+"""Data frames in this process as tables: those of pandas, and any that offers Arrow's streams."""
 
 from collections.abc import Hashable
+from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
-from sparkbpa.io.formats.table import Table, plain, tidy
+from sparkbpa.errors import InputError
+from sparkbpa.io.formats.table import Table, plain, tidy, without_repeats
 from sparkbpa.io.formats.vectors import VECTOR
 
 
@@ -20,7 +22,20 @@ def from_pandas(data: pd.DataFrame | pd.Series) -> Table:
     columns += frame.items()
     names = [_column_name(label) for label, _ in columns]
     arrays = [_to_arrow(column) for _, column in columns]
-    return Table("the DataFrame", pa.table(arrays, names))
+    return Table("the DataFrame", without_repeats(pa.table(arrays, names)))
+
+
+def from_arrow_stream(data: Any) -> Table:
+    """A polars DataFrame, an Arrow table or reader, a DuckDB relation, or the like."""
+    try:
+        table = pa.table(data)
+    except (pa.ArrowException, TypeError, ValueError) as error:
+        raise InputError(
+            f"The {type(data).__name__} is no table ({error}). Pass one that has a column of times."
+        ) from None
+    columns = [plain(column.combine_chunks()) for column in table.columns]
+    names = [tidy(name) for name in table.column_names]
+    return Table("the DataFrame", without_repeats(pa.table(columns, names)))
 
 
 def _column_name(label: Hashable) -> str:

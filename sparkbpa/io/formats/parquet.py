@@ -30,8 +30,8 @@ from sparkbpa.io.formats.table import (
 )
 from sparkbpa.io.formats.vectors import is_stored_vector
 from sparkbpa.io.time.zones import SPARK_ZONE
-from sparkbpa.model.grid import NO_TIME
 from sparkbpa.model.panel import LocalPanel, Panel
+from sparkbpa.model.steps import NO_TIME
 from sparkbpa.spark.panel import SparkPanel
 from sparkbpa.spark.session import SessionFactory
 from sparkbpa.spark.tasks import task_count

@@ -1,6 +1,5 @@
 """Turn the rows under a header, in a text file or a worksheet, into columns of text."""
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -8,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError, Notes
+from sparkbpa.io.formats.ending import count_data_rows
 from sparkbpa.io.formats.header import length_when_trimmed
-from sparkbpa.io.time.words import DATE
 from sparkbpa.model.names import listing
 
 ROWS = pa.list_(pa.string())  # the type of rows of cells
@@ -28,6 +27,7 @@ def tabulate(names: Sequence[str], rows: pa.ListArray, notes: Notes) -> pa.Table
     notes
         Receives the warnings about short rows and footnotes.
     """
+    rows = rows[: count_data_rows(len(rows), lambda number: rows[number].as_py(), notes)]
     cells = pc.utf8_trim_whitespace(rows.flatten())
     lengths = pc.list_value_length(rows).to_numpy()
     starts = np.cumsum(lengths) - lengths
@@ -53,7 +53,7 @@ def tabulate(names: Sequence[str], rows: pa.ListArray, notes: Notes) -> pa.Table
     kept = (n_filled > 1) | ((n_filled == 1) & ~is_short)
     columns = _columns(cells, starts[kept], lengths[kept], len(names))
     headings = [name or f"Unnamed: {position}" for position, name in enumerate(names)]
-    return without_footnotes(pa.table(columns, headings), notes)
+    return pa.table(columns, headings)
 
 
 def _columns(
@@ -76,21 +76,9 @@ def _columns(
 
 
 def without_footnotes(table: pa.Table, notes: Notes) -> pa.Table:
-    """Footnotes are the last rows that have words in their first cell, and no other cell."""
-    end = len(table)
-    while end and _is_footnote_or_empty(table, end - 1):
-        end -= 1
-    footnotes = [cell for cell in table[0][end:].to_pylist() if cell]
-    if footnotes:
-        notes.warn(f"Footnotes under a table were skipped: {listing(footnotes)}.")
-    return table[:end]
+    """A table of text, less the notes at its end."""
 
+    def row(number: int) -> list[str]:
+        return [column[number].as_py() or "" for column in table.itercolumns()]
 
-def _is_footnote_or_empty(table: pa.Table, row: int) -> bool:
-    cells = (column[row].as_py() for column in table.itercolumns())
-    first = next(cells)
-    if first:
-        has_a_word = re.search(r"[^\W\d]{4}", first)
-        if not has_a_word or DATE.match(first):
-            return False
-    return not any(cells)
+    return table[: count_data_rows(len(table), row, notes)]

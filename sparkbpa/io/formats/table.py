@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import uuid
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -18,9 +19,10 @@ from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.formats.vectors import as_lists, is_stored_vector
 from sparkbpa.io.limits import check_cells
 from sparkbpa.io.time.zones import in_known_zone
-from sparkbpa.model.grid import MAX_STEPS, Step
+from sparkbpa.io.vocabulary import PARTIAL, squeezed
 from sparkbpa.model.names import listing
 from sparkbpa.model.panel import LocalPanel, Panel
+from sparkbpa.model.steps import MAX_STEPS, Step
 from sparkbpa.spark.panel import SparkPanel
 from sparkbpa.spark.session import SessionFactory
 
@@ -205,13 +207,41 @@ def plain(column: Any) -> Any:
     """A column without the encodings that only save space, and in a zone that pyarrow knows."""
     if isinstance(column, pa.ExtensionArray):
         column = column.storage
+    if column.type == pa.binary(16):
+        return _uuids_as_text(column)
     if is_stored_vector(column.type):
         return as_lists(column)
     if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
+        column = plain(column.dictionary).take(column.indices)
     if str(column.type) in ("large_string", "string_view"):
         column = column.cast(pa.string())
     return in_known_zone(column)
+
+
+def _uuids_as_text(column: pa.Array) -> pa.Array:
+    encoded = column.dictionary_encode()
+    texts = [str(uuid.UUID(bytes=cell)) for cell in encoded.dictionary.to_pylist()]
+    return pa.array(texts, pa.string()).take(encoded.indices)
+
+
+def without_repeats(table: pa.Table) -> pa.Table:
+    """Downloads that were joined side by side repeat columns. An exact repeat is dropped.
+
+    Flags of partial rows may differ, so each gets a name of its own.
+    """
+    if len(set(table.column_names)) == table.num_columns:
+        return table
+    first_of: dict[str, pa.ChunkedArray] = {}
+    names = []
+    columns = []
+    for position, (name, column) in enumerate(zip(table.column_names, table.columns, strict=True)):
+        if name and name in first_of and column.equals(first_of[name]):
+            continue
+        is_further_flag = name in first_of and PARTIAL.fullmatch(squeezed(name))
+        names.append(f"{name}.{position}" if is_further_flag else name)
+        columns.append(column)
+        first_of.setdefault(name, column)
+    return pa.table(columns, names)
 
 
 def with_keys(table: pa.Table, keys: Iterable[tuple[str, str]]) -> pa.Table:

@@ -17,10 +17,12 @@ import pyarrow.csv as arrow_csv
 
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.formats.binary import not_a_text_table, refuse_binary
-from sparkbpa.io.formats.header import HEAD_ROWS, NO_HEADER, find_header
+from sparkbpa.io.formats.ending import Part, as_one, heads_another_table
+from sparkbpa.io.formats.header import HEAD_ROWS, NO_HEADER, find_header, warn_of_details
 from sparkbpa.io.formats.paths import File
 from sparkbpa.io.formats.rows import ROWS, tabulate, without_footnotes
 from sparkbpa.io.limits import check_cells
+from sparkbpa.model.refusals import or_refusal
 
 BLOCK_BYTES = 16 << 20  # read at a time
 LONGEST_VALUE = 25  # in bytes, on average, so that even a text without line ends has a limit
@@ -124,6 +126,7 @@ class Dialect:
     delimiter: str
     names: tuple[str, ...]
     preamble: str  # the text above the data, the header included
+    details: tuple[str, ...] = ()  # the labels of the rows between the header and the data
 
     @classmethod
     def sniff(cls, text: str, header_row: int | None = None) -> Dialect:
@@ -137,15 +140,44 @@ class Dialect:
             header = find_header([_fields(line, delimiter) for line in head], header_row)
             if header is None:
                 continue
-            names, data_start = header
+            names, data_start, details = header
             if delimiter == " " and _has_row_names(head[data_start : data_start + 5], len(names)):
                 names = ["", *names]
             preamble = "".join(f"{line}\n" for line in head[:data_start])
-            return cls(delimiter, tuple(names), preamble)
+            return cls(delimiter, tuple(names), preamble, details)
         raise InputError(
             f"Found no row of column names above rows of data. {NO_HEADER}. Fields must be "
             "separated by commas, semicolons, tabs, bars or spaces."
         )
+
+    def whole_table(self, text: str, notes: Notes) -> pa.Table:
+        """A file's data, which may be followed by further tables."""
+        warn_of_details(self.details, notes)
+        parts = []
+        dialect = self
+        start = len(self.preamble) if text.startswith(self.preamble) else 0
+        for line in self._lines_after_gaps(text, start):
+            names = _fields(line["row"], self.delimiter)
+            below = _fields(line["below"] or "", self.delimiter)
+            if heads_another_table(names, below, dialect.names):
+                parts.append((dialect, text[start : line.start()]))
+                dialect = Dialect(self.delimiter, tuple(names), line[0])
+                start = line.end()
+        parts.append((dialect, text[start:]))
+        (_, first), *others = parts
+        tables = [Part(self.table(first, notes), self.preamble)]
+        for dialect, rows in others:
+            table = or_refusal(dialect.table, rows, Notes())
+            tables.append(Part.of(table, dialect.names, dialect.preamble))
+        return as_one(tables, notes)
+
+    def _lines_after_gaps(self, text: str, start: int) -> Iterator[re.Match[str]]:
+        """Each `row` that follows a blank line, with any comments and titles between the two."""
+        empty = rf"[ {self.delimiter}]*"
+        title = rf"(?:#.*|[^\n{self.delimiter}]*{empty})\n"
+        return re.compile(
+            rf"\n{empty}\n(?:{title}){{0,20}}(?P<row>.+)(?=\n+(?P<below>.*)|)"
+        ).finditer(text, start)
 
     def table(self, text: str, notes: Notes) -> pa.Table:
         """Lines of data as a table of text."""

@@ -8,7 +8,7 @@ from sparkbpa.io.formats.excel import read_workbook
 from sparkbpa.io.formats.json import read_json
 from sparkbpa.io.formats.pandas_frames import from_pandas
 from sparkbpa.io.formats.paths import File
-from sparkbpa.io.formats.table import Table, with_keys
+from sparkbpa.io.formats.table import Table, with_keys, without_repeats
 from sparkbpa.io.formats.text import Dialect, decode, find_encoding, read_within_limit
 from sparkbpa.model.read_options import FileOptions
 
@@ -27,9 +27,9 @@ def read_whole_file(file: File, options: FileOptions, notes: Notes) -> Table:
         else:
             text = _read_text(file, options, notes)
             dialect = Dialect.sniff(text, header_row)
-            data = dialect.table(text.removeprefix(dialect.preamble), notes)
+            data = dialect.whole_table(text, notes)
             delimiter = dialect.delimiter
-        return Table(file.name, with_keys(data, file.keys), delimiter=delimiter)
+        return Table(file.name, with_keys(without_repeats(data), file.keys), delimiter=delimiter)
 
 
 def _read_text(file: File, options: FileOptions, notes: Notes) -> str:

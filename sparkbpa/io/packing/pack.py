@@ -23,10 +23,11 @@ from sparkbpa.io.sources.base import Source, in_buckets
 from sparkbpa.io.sources.checks import SeriesChecks
 from sparkbpa.io.sources.open import open_sources
 from sparkbpa.io.sources.shared_grid import align, shared_grid, to_panel
-from sparkbpa.model.grid import MAX_STEPS, Grid, Step
+from sparkbpa.model.grid import Grid
 from sparkbpa.model.names import listing
 from sparkbpa.model.panel import Panel, SeriesBatch, collect
 from sparkbpa.model.read_options import ReadOptions
+from sparkbpa.model.steps import MAX_STEPS, Step
 from sparkbpa.spark.panel import SparkPanel
 from sparkbpa.spark.session import SessionFactory, session_for
 
@@ -71,6 +72,8 @@ def pack(
     new_grid = shared_grid(
         sources, targets, options, notes, like=stored_grid(old_index) if old_index else None
     )
+    if not old_index and new_grid.step.is_within_days:  # Only an old pack leaves this open.
+        new_grid = replace(new_grid, step=new_grid.step.labelled(new_grid.step.names_end_instants))
     writer = Writer(
         system, folder, new_grid, old_index, options, _storage(sources, new_grid, old_index)
     )

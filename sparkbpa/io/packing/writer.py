@@ -14,13 +14,14 @@ import pyarrow.parquet as pq
 from pyarrow import fs
 
 from sparkbpa.io.filesystems import in_threads, replace_file
-from sparkbpa.io.formats.pack_index import INDEX, PACK_VERSION, STAMP, stored_grid, week_ending
+from sparkbpa.io.formats.pack_index import INDEX, PACK_VERSION, STAMP, label_position, stored_grid
 from sparkbpa.io.sources.base import BUCKET_CELLS
 from sparkbpa.io.sources.checks import SeriesChecks
-from sparkbpa.model.grid import DAY, Grid
+from sparkbpa.model.grid import Grid
 from sparkbpa.model.names import among
 from sparkbpa.model.panel import SeriesBatch
 from sparkbpa.model.read_options import GridOptions
+from sparkbpa.model.steps import DAY
 
 
 class Written(NamedTuple):
@@ -52,8 +53,8 @@ def _start_of(grid: Grid) -> pa.Scalar:
     """The grid's first time as it is stored: an integer, a date, or a timestamp with any zone."""
     if grid.step.unit == "integer":
         return pa.scalar(grid.label)
-    zone = None
-    if grid.offset is not None:
+    zone = grid.zone
+    if grid.offset is not None and not zone:
         zone = grid.times().show(grid.label)[-len("+00:00") :]
     start = pa.scalar(grid.label - (grid.offset or 0), pa.timestamp("us", zone))
     return start if grid.step.length < DAY else start.cast(pa.date32())
@@ -81,7 +82,7 @@ class Writer:
 
     @property
     def before(self) -> Grid:
-        return stored_grid(self.old) if self.old else self.fresh
+        return stored_grid(self.old).labelled_as(self.fresh.step) if self.old else self.fresh
 
     @property
     def grid(self) -> Grid:
@@ -122,11 +123,12 @@ class Writer:
             "n_times": grid.size,
             **grid.times().ends(),
             "step": str(grid.step),
-            **week_ending(grid),
+            **label_position(grid),
             **self.storage,
             "absent": self.options.absent,
             "aggregate": self.options.aggregate,
             "grid": grid.placement(),
+            "zone": grid.zone,
             "files": names,
         }
         with self.system.open_output_stream(f"{self.staging}/{INDEX}") as stream:
@@ -158,7 +160,7 @@ class Writer:
         schema = pa.schema(
             [pa.field(name, column.type, nullable=False) for name, column in columns.items()]
         )
-        stamp = {"format_version": PACK_VERSION, "step": str(grid.step), **week_ending(grid)}
+        stamp = {"format_version": PACK_VERSION, "step": str(grid.step), **label_position(grid)}
         return pa.table(columns, schema=schema.with_metadata({STAMP: json.dumps(stamp)}))
 
     def _extend(self, bucket: int, batches: Iterable[SeriesBatch]) -> Iterator[SeriesBatch]:

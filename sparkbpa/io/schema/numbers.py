@@ -16,6 +16,7 @@ import pyarrow.compute as pc
 from sparkbpa.errors import InputError
 from sparkbpa.io.arrow import is_numeric, is_text
 from sparkbpa.io.vocabulary import MISSING, VALUE_FLAGS
+from sparkbpa.model.names import listing
 from sparkbpa.model.read_options import ColumnOptions
 
 VOTERS = 2000  # about the most distinct cells that are read to tell numbers from words
@@ -25,6 +26,9 @@ _NUMBER = re.compile(r"[-+]?((\d{1,3}(,\d\d)*(,\d{3})+|\d+)(\.\d*)?|\.\d+)(e[-+]
 _THOUSANDS_GAP = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}\b)")  # as in 1 234 or 1'234
 _UNITS_AND_PADDING = re.compile(r"[%$€£¥]|(?<!\d) | (?!\d)")
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")  # as accountants write it: (12) or 12-
+_WITH_UNIT = re.compile(
+    r"([-+\u2212]?\d(?:[\d.,\s]*\d)?)\s*((?![eE][-+]?\d)[°‰]?[^\W\d_]\S{0,11}|[°‰])"
+)
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
 
@@ -34,6 +38,7 @@ class NumberFormat:
 
     comma: bool  # whether the decimal mark is a comma
     codes: tuple[str, ...]  # further ways to say missing
+    units: frozenset[str] = frozenset()  # each follows every number of some column, as kWh may
 
     @classmethod
     def detect(
@@ -41,9 +46,14 @@ class NumberFormat:
     ) -> NumberFormat:
         """Any cell that can be read in only one way settles the decimal mark for the table."""
         texts = [column for column in columns if is_text(column.type)]
+        units = [_unit_of(column) for column in texts]
+        texts = [
+            pc.replace_substring(column, unit, "") if unit else column
+            for column, unit in zip(texts, units, strict=True)
+        ]
         chunks = [_as_string(chunk) for column in texts for chunk in column.chunks]
         mark = options.decimal or _decimal_mark(pa.chunked_array(chunks, pa.string()), delimiter)
-        return cls(mark == "comma", options.na_values)
+        return cls(mark == "comma", options.na_values, frozenset(filter(None, units)))
 
     def read(self, cells: pa.Array | pa.ChunkedArray, name: str) -> np.ndarray:
         """Floats, NaN where missing. float32 stays float32, and is not copied without need."""
@@ -159,11 +169,25 @@ class NumberFormat:
                 f"{word!r} in column {name!r} is not a number{mark}. Correct it, pass it to "
                 "--na-values if it means missing, or leave the column out with --exclude."
             )
+        self._refuse_mixed_units(distinct.drop_null().to_pylist(), name)
         return np.array(numbers, float)[pc.index_in(cells, distinct).to_numpy()]
+
+    def _refuse_mixed_units(self, texts: Sequence[str], name: str) -> None:
+        units = {self._split_unit(text)[1] for text in texts} - {""} if self.units else set()
+        if len(units) > 1:
+            raise InputError(
+                f"Column {name!r} mixes the units {listing(sorted(units))}. Write it in one, or "
+                "leave it out with --exclude."
+            )
+
+    def _split_unit(self, text: str) -> tuple[str, str]:
+        """A cell without any of the table's units, and that unit."""
+        found = _WITH_UNIT.fullmatch(text.strip()) if self.units else None
+        return (found[1], found[2]) if found and found[2] in self.units else (text, "")
 
     def _number(self, text: str) -> float | None:
         """A cell's number. It is NaN for a missing value, and None for a word."""
-        bare = VALUE_FLAGS.sub("", text.strip()).casefold()
+        bare = VALUE_FLAGS.sub("", self._split_unit(text)[0].strip()).casefold()
         if bare in MISSING or any(bare == code.casefold() for code in self.codes):
             return np.nan
         return _TRUTHS.get(bare, _parse(bare, self.comma))
@@ -205,6 +229,24 @@ class ParsedColumns:
     def holds_numbers(self, name: str) -> bool:
         """Whether a column is one of numbers. A few words among them are not refused."""
         return name in self._values or self._numbers.holds_numbers(self.table[name])
+
+
+def _unit_of(column: pa.ChunkedArray) -> str | None:
+    """The unit that follows every number at the top of a column of measurements.
+
+    Labels such as "5 years" are few, and whole.
+    """
+    first = column[0].as_py() if len(column) else None
+    if first and not re.search(r"[^\d.,-]", first):  # This spares a wide table a longer look.
+        return None
+    cells = [cell for cell in column[:200].to_pylist() if cell and cell.casefold() not in MISSING]
+    found = [_WITH_UNIT.fullmatch(cell.strip()) for cell in cells]
+    numbers = {each[1] for each in found if each}
+    units = {each[2] for each in found if each}
+    if not all(found) or len(units) != 1:
+        return None
+    has_fractions = any(not number.isdigit() for number in numbers)
+    return units.pop() if has_fractions or len(numbers) > min(20, len(cells) / 2) else None
 
 
 def _as_string(chunk: pa.Array) -> pa.Array:

@@ -13,6 +13,7 @@ from sparkbpa.io.formats.table import Table
 from sparkbpa.io.schema.id_columns import holds_labels
 from sparkbpa.io.schema.numbers import NumberFormat
 from sparkbpa.io.schema.time_columns import UNIT_OF_ROLE
+from sparkbpa.io.time.languages import in_english
 from sparkbpa.io.time.words import YEAR, hinted_role, period_of_year
 from sparkbpa.io.vocabulary import MISSING
 from sparkbpa.model.names import matching
@@ -86,7 +87,8 @@ def _years_by_periods(data: pa.Table) -> _Axes | None:
         return None
     numbers = sorted(int(name) for name in names if name.isdigit())
     unit_of_numbers = "M" if numbers == list(range(1, 13)) else None
-    codes = {name: _period_code(name, unit_of_numbers) for name in names}
+    labels = dict(zip(names, in_english(names), strict=True))
+    codes = {name: _period_code(label, unit_of_numbers) for name, label in labels.items()}
     unit = _whole_year(list(codes.values()))
     if unit is None:
         return None
@@ -100,6 +102,8 @@ def _periods_by_years(data: pa.Table) -> _Axes | None:
         return None
     for name in data.column_names[:3]:
         unit_of_numbers = UNIT_OF_ROLE.get(hinted_role(name))
-        if _whole_year([_period_code(cell, unit_of_numbers) for cell in sample(data[name])]):
+        if _whole_year(
+            [_period_code(cell, unit_of_numbers) for cell in in_english(sample(data[name]))]
+        ):
             return name, years
     return None

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -12,16 +13,21 @@ from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.arrow import is_text
 from sparkbpa.io.cells import UNNAMED, distinct, holds_dates, mostly, sample
 from sparkbpa.io.time.dates import TimeFormat
-from sparkbpa.io.time.words import CLOCK, YEAR, hinted_role, period_of_year, role
-from sparkbpa.io.vocabulary import SPAN, squeezed
-from sparkbpa.model.grid import DAY, Grid, Times
+from sparkbpa.io.time.day_parts import are_clock_readings, parts_in_a_day
+from sparkbpa.io.time.languages import in_english
+from sparkbpa.io.time.words import CLOCK, RANGE, YEAR, hinted_role, period_of_year, role
+from sparkbpa.io.vocabulary import PART_OF_DAY, SPAN, squeezed
+from sparkbpa.model.grid import Grid, Times
 from sparkbpa.model.names import listing
 from sparkbpa.model.read_options import DateOptions
+from sparkbpa.model.steps import DAY, WEEKLY
 
 TIME_CODE = re.compile(rf"{YEAR.pattern}[0-5]\d([0-3]\d)?")  # such as 202405 or 20240131
-UNIT_OF_ROLE: dict[str | None, str] = {"week": "W", "month": "M", "quarter": "Q"}
+UNIT_OF_ROLE: dict[str | None, str] = {"week": "W", "month": "M", "quarter": "Q", "half": "H"}
+NEARLY_ALL = 0.99  # of the rows, on which two spellings agree
 _UNITS = "WMQSH"  # from the finest: week, month, quarter, and two letters for half a year
 _PREFERRED_ROLES = ("date", "time", "week", "month", "year", "day", "hour", "minute", "second")
+_WHOLE_NUMBER = re.compile(r"\d{1,4}(\.0)?")
 _SMALL_NUMBER = re.compile(r"[0-5]?\d(\.0)?")
 
 
@@ -35,26 +41,49 @@ def find_time(data: pa.Table, names: Sequence[str], options: DateOptions) -> Tim
     if not spellings:
         return None
     best, *rivals = spellings
+    best = with_weeks_beside(data, names, best) if rivals else best
     best_times = _by_row(data, best) if rivals else None
     if best_times is None:
         return best
     for rival in rivals:
-        rival_times = _by_row(data, rival) if _is_plausible(data, rival) else None
+        is_plausible = _is_plausible(data, rival)
+        may_fill_in = len(rival.columns) > 1 and not best_times.known.all()
+        rival_times = _by_row(data, rival) if is_plausible or may_fill_in else None
         if rival_times is None:
             continue
-        agreeing = _agreeing(data, best_times, best, rival)
-        if agreeing is None:
-            if 2 * distinct(data, rival.columns) >= distinct(data, best.columns):
+        agreeing, share = _most_alike(data, best_times, best, rival)
+        if share <= (1 / 3 if is_plausible else NEARLY_ALL):
+            if is_plausible and 2 * distinct(data, rival.columns) >= distinct(data, best.columns):
                 raise InputError(
                     f"Both {listing(best.columns)} and {listing(rival.columns)} could be the time, "
                     "and they differ. Name the one that the values describe with --time-col."
                 )
             continue
+        assert rival_times.step and best_times.step
         dates_more_rows = rival_times.known.sum() > best_times.known.sum()
-        if rival_times.step == best_times.step and dates_more_rows:
+        if rival_times.step.length <= best_times.step.length and dates_more_rows:
             best = agreeing
             best_times = rival_times
     return best
+
+
+def with_weeks_beside(data: pa.Table, names: Sequence[str], dates: TimeFormat) -> TimeFormat:
+    """Weekly dates, which close or open their weeks as the week numbers in their rows show."""
+    if len(dates.columns) > 1 or dates.ends_on_label() is not None or dates.options.week_ending:
+        return dates
+    others = [name for name in names if name not in dates.columns]
+    weeks = [TimeFormat(columns, dates.options) for columns in _spellings(data, others)]
+    weeks = [each for each in weeks if hinted_role(each.columns[-1]) == "week"]
+    if not weeks or not holds_dates(data[dates.columns[0]]):
+        return dates
+    for ends in (None, True, False):
+        reading = replace(dates, ends=ends)
+        times = _by_row(data, reading)
+        if times is None or times.step != WEEKLY:
+            break
+        if _most_alike(data, times, reading, weeks[0])[1] > NEARLY_ALL:
+            return reading
+    return dates
 
 
 def _spellings(data: pa.Table, names: Sequence[str]) -> list[tuple[str, ...]]:
@@ -83,6 +112,9 @@ def _spellings(data: pa.Table, names: Sequence[str]) -> list[tuple[str, ...]]:
     numbered = list(coded)
     for part in _PREFERRED_ROLES:
         numbered += [name for name in others if roles.get(name) == part]
+    numbered += [
+        name for name in hinted if hinted_role(name) == "quarter" and _has_years(data[name])
+    ]
     numbered += filter(UNNAMED.fullmatch, [*names[:1], *names[-1:]])
     numbered += [name for name in others[:1] if mostly(TIME_CODE.fullmatch, data[name])]
     named_years = [name for name in hinted if hinted_role(name) == "year"]
@@ -90,9 +122,14 @@ def _spellings(data: pa.Table, names: Sequence[str]) -> list[tuple[str, ...]]:
     return [(name,) for name in numbered[:1]]
 
 
+def _has_years(column: pa.ChunkedArray) -> bool:
+    return mostly(YEAR.match, column)
+
+
 def _date_columns(data: pa.Table, names: Sequence[str], roles: dict[str, str]) -> dict[str, int]:
     """The columns of dates, the likeliest time first, each with its number of distinct dates."""
-    counts = {name: distinct(data, [name]) for name in names if holds_dates(data[name])}
+    dated = [name for name in names if holds_dates(data[name], bool(hinted_role(name)))]
+    counts = {name: distinct(data, [name]) for name in dated}
     # A constant date is not the time if a column without dates is named like one.
     has_named_time = any(part in ("date", "time", "year") for part in roles.values())
     if has_named_time and not any(name in roles for name in counts):
@@ -112,7 +149,20 @@ def _with_clock(data: pa.Table, day: str, n_dates: int, names: Sequence[str]) ->
     if has_hours or tells_rows_apart:
         return (day,)
     clocks = [name for name in names if name != day and _holds_clock(name, data[name])]
+    clocks += [name for name in names if name != day and _divides_days(data, day, name)]
     return (day, *clocks[:1])
+
+
+def _divides_days(data: pa.Table, day: str, name: str) -> bool:
+    """Stores are numbered too, so numbered parts of a day need a heading that says so."""
+    if not PART_OF_DAY.search(squeezed(name)) or not mostly(_WHOLE_NUMBER.fullmatch, data[name]):
+        return False
+    rows = data.select([day, name]).cast(pa.schema({day: pa.string(), name: pa.string()}))
+    rows = rows.group_by([day, name]).aggregate([]).to_pandas()
+    numbers = pd.to_numeric(rows[name], errors="coerce").dropna()
+    days = rows[day][numbers.index].to_numpy(str)
+    is_dense = 2 * numbers.nunique() > numbers.max()
+    return are_clock_readings(numbers) or bool(is_dense and parts_in_a_day(numbers, days))
 
 
 def _year_and_parts(data: pa.Table, names: Sequence[str]) -> tuple[str, ...]:
@@ -153,7 +203,7 @@ def _unit(data: pa.Table, year: str, name: str) -> str | None:
     if not cells:
         return None
     if is_text(column.type) and not cells[0].isdigit():
-        return _unit_of_words(cells, is_named_like_time=bool(hint))
+        return _unit_of_words(in_english(cells, is_time=bool(hint)), is_named_like_time=bool(hint))
     if not mostly(_SMALL_NUMBER.fullmatch, column):
         return None
     if hint in UNIT_OF_ROLE:
@@ -165,6 +215,8 @@ def _unit(data: pa.Table, year: str, name: str) -> str | None:
         return "W" if divides_years else None
     if hint == "time" and len(numbers) in (12, 13):
         return "M"
+    if hint == "time" and numbers == set("1234"):
+        return "Q"
     return None
 
 
@@ -187,7 +239,7 @@ def _holds_clock(name: str, column: pa.ChunkedArray) -> bool:
     is_named_time = role(name) == "time" and len(name) > 1  # T may be a temperature, as in 13.60.
 
     def is_clock(cell: str) -> bool:
-        return bool(CLOCK.fullmatch(cell)) and (is_named_time or ":" in cell)
+        return bool(CLOCK.fullmatch(RANGE.split(cell)[0])) and (is_named_time or ":" in cell)
 
     return mostly(is_clock, column)
 
@@ -213,16 +265,16 @@ def _by_row(data: pa.Table, spelling: TimeFormat) -> Times | None:
     return replace(times, wall=times.wall[positions], offset=None)
 
 
-def _agreeing(
+def _most_alike(
     data: pa.Table, best_times: Times, best: TimeFormat, rival: TimeFormat
-) -> TimeFormat | None:
-    """The rival, in the calendar of weeks under which it names the same periods as the best."""
+) -> tuple[TimeFormat, float]:
+    """The rival in the calendar of weeks that agrees most with the best, and on what share."""
     is_span = bool(SPAN.search(squeezed(best.columns[0] + rival.columns[0])))
     spellings = []
     for iso_weeks in dict.fromkeys([rival.options.iso_weeks, False, True]):
         spellings.append(replace(rival, options=replace(rival.options, iso_weeks=iso_weeks)))
     shares = [_share_alike(best_times, _by_row(data, spelling), is_span) for spelling in spellings]
-    return spellings[np.argmax(shares)] if max(shares) > 1 / 3 else None
+    return spellings[np.argmax(shares)], max(shares)
 
 
 def _share_alike(first: Times, second: Times | None, is_span: bool) -> float:

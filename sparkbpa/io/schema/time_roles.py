@@ -1,5 +1,6 @@
 """Where a table keeps its times: in its headings, or in columns beside dates of publication."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,12 +12,15 @@ from sparkbpa.errors import InputError
 from sparkbpa.io.arrow import is_list
 from sparkbpa.io.cells import UNNAMED, distinct, holds_dates, mostly, sample
 from sparkbpa.io.schema.numbers import NumberFormat
-from sparkbpa.io.schema.time_columns import TIME_CODE, find_time
+from sparkbpa.io.schema.time_columns import TIME_CODE, find_time, with_weeks_beside
 from sparkbpa.io.time.dates import TimeFormat
-from sparkbpa.io.time.words import dated_heading, numbered_heading, role
+from sparkbpa.io.time.languages import in_english
+from sparkbpa.io.time.words import dated_heading, hinted_role, numbered_heading, role
 from sparkbpa.io.vocabulary import FREQUENCY_NAMES, PUBLISHED, VINTAGE_NAMES, squeezed
 from sparkbpa.model.names import listing, matching
 from sparkbpa.model.read_options import ColumnOptions
+
+_DAY_NUMBER = re.compile(r"[2-5]\d{4}(\.\d+)?")
 
 
 class TimeRoles(NamedTuple):
@@ -36,7 +40,7 @@ def find_time_roles(data: pa.Table, names: Sequence[str], options: ColumnOptions
 
     time: TimeFormat | None
     if stated_time:
-        time = TimeFormat(stated_time, options)
+        time = with_weeks_beside(data, names, TimeFormat(stated_time, options))
     else:
         time = find_time(data, [name for name in names if name not in publications], options)
         # A date of report is the time in a table that has no other, or only a year or row numbers.
@@ -56,20 +60,26 @@ def find_time_roles(data: pa.Table, names: Sequence[str], options: ColumnOptions
     certain = {*VINTAGE_NAMES, *map(squeezed, stated_as_of)}
     for name in publications:
         if squeezed(name) in certain or distinct(data, [name]) > 1:
-            return TimeRoles(time, replace(time, columns=(name,), options=options), publications)
+            return TimeRoles(
+                time, TimeFormat((name,), options, time.is_weekly, is_date=True), publications
+            )
     return TimeRoles(time, None, publications)
 
 
 def _publication_columns(data: pa.Table, names: Sequence[str]) -> list[str]:
     """The columns of dates whose names speak of publishing. The surest comes first."""
     named = [name for name in names if PUBLISHED.search(squeezed(name))]
-    dated = [name for name in named if _holds_dates_or_codes(data[name])]
+    dated = [name for name in named if _holds_dates_or_codes(name, data[name])]
     ranks = {name: rank for rank, name in enumerate(VINTAGE_NAMES)}
     return sorted(dated, key=lambda name: ranks.get(squeezed(name), len(ranks)))
 
 
-def _holds_dates_or_codes(column: pa.ChunkedArray) -> bool:
-    return holds_dates(column) or mostly(TIME_CODE.fullmatch, column)
+def _holds_dates_or_codes(name: str, column: pa.ChunkedArray) -> bool:
+    """A spreadsheet's day numbers could be counts of downloads, so they need a surer name."""
+    if holds_dates(column) or mostly(TIME_CODE.fullmatch, column):
+        return True
+    is_sure = squeezed(name) in VINTAGE_NAMES or hinted_role(name) == "time"
+    return is_sure and mostly(_DAY_NUMBER.fullmatch, column)
 
 
 def _says_weekly(data: pa.Table) -> bool:
@@ -93,7 +103,7 @@ def time_headings(data: pa.Table, free: Sequence[str]) -> list[str]:
     names = data.column_names
     if role(names[0]) in ("date", "time") or holds_dates(data[0]):
         return []
-    dated = list(dict.fromkeys(filter(dated_heading, free)))
+    dated = [name for name, text in zip(free, in_english(free), strict=True) if dated_heading(text)]
     if len(names) > 2 and 2 * len(dated) > len(names):
         return dated
     return _numbered_steps(data, free)

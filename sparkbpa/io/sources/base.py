@@ -12,8 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from sparkbpa.io.time.align import Alignment
-from sparkbpa.model.grid import NO_TIME, Times
+from sparkbpa.model.grid import Times
 from sparkbpa.model.panel import LocalPanel, Panel, SeriesBatch, collect, fetch
+from sparkbpa.model.steps import NO_TIME
 
 SeriesByName = dict[str, np.ndarray]
 

@@ -11,8 +11,9 @@ import pandas as pd
 from sparkbpa.errors import Notes
 from sparkbpa.io.sources.memory import MemorySource
 from sparkbpa.io.time.align import Observations
-from sparkbpa.model.grid import DAY, NO_TIME, Grid, Step, Times
+from sparkbpa.model.grid import Grid, Times
 from sparkbpa.model.names import listing
+from sparkbpa.model.steps import DAY, NO_TIME, Step
 
 
 def merge(sources: Sequence[MemorySource], combines: bool, notes: Notes) -> list[MemorySource]:

@@ -19,11 +19,13 @@ from sparkbpa.io.schema.value_columns import counts_rows
 from sparkbpa.io.sources.base import SeriesByName, Source
 from sparkbpa.io.time.align import Alignment, Observations
 from sparkbpa.io.time.dates import TimeFormat
+from sparkbpa.io.time.languages import in_english
 from sparkbpa.io.time.words import dated_heading, numbered_heading
-from sparkbpa.model.grid import NO_TIME, Step, Times
+from sparkbpa.model.grid import Times
 from sparkbpa.model.names import fold, listing, matching
 from sparkbpa.model.panel import LocalPanel, Panel, SeriesBatch
 from sparkbpa.model.read_options import ColumnOptions
+from sparkbpa.model.steps import NO_TIME, Step
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +88,8 @@ class MemorySource(Source):
             return self
         if longest and observed.step.length > longest.length:
             return self
+        if row_step.is_within_days and observed.step.is_within_days:
+            observed = replace(observed, step=observed.step.labelled(row_step.ends_on_label))
         cells = self.cells.only(observed.known[self.cells.columns])
         return self.of(self.name, self.layout, observed, cells)
 
@@ -137,7 +141,7 @@ def read_table(table: Table, layout: Layout, options: ColumnOptions, notes: Note
 
 def _read_transposed(name: str, data: Rows, layout: Layout, notes: Notes) -> MemorySource:
     """A table with a row for each series and a column for each time."""
-    headings = [dated_heading(column) or numbered_heading(column) for column in layout.values]
+    headings = [dated_heading(name) or numbered_heading(name) for name in in_english(layout.values)]
     times = layout.time.parse(pa.array(headings), notes)
     values = np.column_stack(
         [layout.numbers.read(data[column], column) for column in layout.values]

@@ -20,9 +20,9 @@ from sparkbpa.io.sources.packed import open_packed
 from sparkbpa.io.sources.shared_grid import longest_step
 from sparkbpa.io.time.dates import INTEGER
 from sparkbpa.model.declaration import flag
-from sparkbpa.model.grid import Step
 from sparkbpa.model.names import fold, listing, match, matching, unknown
 from sparkbpa.model.read_options import ColumnOptions, ReadOptions
+from sparkbpa.model.steps import Step
 from sparkbpa.spark.session import SessionFactory
 
 NO_VALUE = "It has no value."

@@ -19,9 +19,11 @@ from sparkbpa.io.schema.layout import Layout
 from sparkbpa.io.sources.base import SeriesByName, Source, hash_names
 from sparkbpa.io.sources.memory import MemorySource
 from sparkbpa.io.time.align import Alignment, Observations, check_size
-from sparkbpa.model.grid import DAY, MAX_STEPS, WEEKLY, Grid, Step, Times
+from sparkbpa.io.time.stamps import with_offsets
+from sparkbpa.model.grid import Grid, Times
 from sparkbpa.model.names import among, listing
 from sparkbpa.model.panel import Panel, SeriesBatch, collect, fetch
+from sparkbpa.model.steps import DAY, MAX_STEPS, Step
 
 HASHES_AT_ONCE = 1 << 20
 
@@ -58,7 +60,10 @@ class PackedAxis:
         assert self.times.step
         wall = self.times.step.shift(self.times.wall[0], np.arange(length))
         offset = None if self.times.offset is None else self.times.offset[:1].repeat(length)
-        return replace(self, times=replace(self.times, wall=wall, offset=offset))
+        times = replace(self.times, wall=wall, offset=offset)
+        if self.times.step.is_within_days:  # Its steps are even, whatever the clocks do.
+            times = times.in_zone(getattr(self.starts.type, "tz", None))
+        return replace(self, times=times)
 
     def measured(self, table: LazyTable) -> PackedAxis:
         """The axis up to the last value of any row, found by a scan."""
@@ -181,7 +186,10 @@ def open_packed(table: Table, layout: Layout, step: Step | None, notes: Notes) -
         raise InputError(
             f"Some rows have no {layout.time.columns[0]!r}. Fill it in or remove them."
         )
-    axis = PackedAxis.of(layout, first, starts, _step_of(table, layout, first, step, notes))
+    step = _step_of(table, layout, first, step, notes)
+    if step.is_within_days:
+        first = with_offsets(first, starts)
+    axis = PackedAxis.of(layout, first, starts, step)
     count = int(counts.sum())
     _, ends = axis.spans(table.data)
     _refuse_repeated_ids(lambda: map(layout.names, lazy.batches(layout.ids)), count)
@@ -212,11 +220,14 @@ def open_packed(table: Table, layout: Layout, step: Step | None, notes: Notes) -
 def _step_of(table: Table, layout: Layout, starts: Times, step: Step | None, notes: Notes) -> Step:
     """The step that the table records, or else the run's, or else an assumed one."""
     if table.step:
-        return table.step
+        # A pack that does not say what its times of day stand for is joined by its labels.
+        is_open = table.step.is_within_days and table.step.ends_on_label is None
+        step = step if step and is_open and step == table.step else table.step
+        return step.as_shown_by(starts.wall)
     if step is None:
         step = _assume_step(table, starts, notes)
-    # The target's step says nothing about the days on which these weeks end.
-    return replace(step, ends_on_label=layout.time.ends_on_label() if step == WEEKLY else None)
+    # The target's step says nothing about where these labels lie in their periods.
+    return layout.time.labelled(replace(step, ends_on_label=None)).as_shown_by(starts.wall)
 
 
 def _assume_step(table: Table, starts: Times, notes: Notes) -> Step:

@@ -10,10 +10,12 @@ from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.sources.base import Source
 from sparkbpa.io.time.align import Alignment
 from sparkbpa.io.time.delays import by_name, later_by
-from sparkbpa.model.grid import DAY, MAX_STEPS, WEEK, Grid, Step, Times
+from sparkbpa.io.time.zones import zone_of
+from sparkbpa.model.grid import Grid, Times
 from sparkbpa.model.names import among
 from sparkbpa.model.panel import LocalPanel, Panel, SeriesBatch, collect
 from sparkbpa.model.read_options import GridOptions
+from sparkbpa.model.steps import DAY, MAX_STEPS, WEEK, Step
 
 
 def longest_step(sources: Sequence[Source]) -> Step:
@@ -53,6 +55,9 @@ def shared_grid(
     for source in (*sources, *targets):
         _check_step(source, step)
     grid = like or _first_period(sources, targets, step, notes)
+    if like and sources[0].times.step:
+        grid = like.labelled_as(sources[0].times.step)
+    _warn_of_labels([*targets, *sources], grid, notes)
     spans = [_span(source, grid, options) for source in sources]
     usable_spans = [span for span in spans if span is not None]
     if not usable_spans:
@@ -92,7 +97,31 @@ def _first_period(
     offset = None
     if zoned:
         offset = 0 if utc else int(offsets[0][0])
-    return replace(grid, utc=utc, offset=offset)
+    return replace(grid, utc=utc, offset=offset, zone=zone_of(all_times[0]) if utc else None)
+
+
+def _warn_of_labels(sources: Sequence[Source], grid: Grid, notes: Notes) -> None:
+    """Say how periods were read wherever other readings are common, and would change a join."""
+    steps = [source.times.step for source in sources if source.times.step]
+    within_days = {step.ends_on_label for step in steps if step.is_within_days}
+    if grid.step.is_within_days and {True, None} <= within_days:
+        notes.warn(
+            "Some times name the ends of their intervals, and others were taken for starts. If "
+            "those are ends too, say so in their heading, as in `interval_end`."
+        )
+    for source in sources:
+        step = source.times.step
+        if step and step.unit == "month" and 12 % step.size == 0 and len(sources) > 1:
+            period = Grid.around(int(source.times.wall[source.times.known].min()), step)
+            month = int(step.ticks(period.label)) % step.size
+            is_fiscal = period.origin % step.size != 0
+            if is_fiscal or month not in (0, step.size - 1):
+                first, last = period.first_span()
+                notes.warn(
+                    f"{source.name}: {source.times.show(period.label)} was read as the "
+                    f"{'fiscal' if is_fiscal else 'calendar'} period from {first} to {last}. A "
+                    "heading such as `period_start` or `period_end` says where a date lies."
+                )
 
 
 def _label(times: Times, utc: bool) -> int:

@@ -10,10 +10,11 @@ import pandas as pd
 
 from sparkbpa.errors import InputError
 from sparkbpa.io.limits import MAX_CELLS
-from sparkbpa.model.grid import DAY, NO_TIME, WEEKEND, Grid, Step, Times, weekday
+from sparkbpa.model.grid import Grid, Times
 from sparkbpa.model.names import among
 from sparkbpa.model.panel import SeriesBatch
 from sparkbpa.model.read_options import GridOptions
+from sparkbpa.model.steps import DAY, NO_TIME, WEEKEND, Step, weekday
 
 SAMPLED_SERIES = 100  # that are searched for signs of increments
 FEWEST_FALLS = 3
@@ -102,11 +103,12 @@ class Alignment:
     @classmethod
     def of(cls, times: Times, grid: Grid, options: GridOptions) -> Alignment:
         clock = times.on(grid.utc)
-        used = times.known & times.since(options.start, "--start", grid.utc)
-        used &= times.until(options.end, "--end", grid.utc)
-        used &= times.over_by(options.as_of, "--as-of", grid.utc)
+        local = times.in_zone(grid.zone)
+        used = times.known & local.since(options.start, "--start")
+        used &= local.until(options.end, "--end")
+        used &= local.over_by(options.as_of, "--as-of")
         if grid.step.unit == "weekday":
-            used &= ~np.isin(weekday(clock), WEEKEND)
+            used &= ~np.isin(weekday(times.step.anchors(clock) if times.step else clock), WEEKEND)
         positions = np.where(used, grid.locate(np.where(used, clock, 0), times.step), NO_TIME)
         finer = times.step.length < grid.step.length if times.step else times.known.sum() > 1
         if finer and used.any():

@@ -13,12 +13,15 @@ import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.arrow import contiguous
+from sparkbpa.io.time import day_parts
+from sparkbpa.io.time.languages import in_english
 from sparkbpa.io.time.spellings import from_clock, from_days, from_format, micros, require
+from sparkbpa.io.time.stamps import ends_by_clock, from_stamps, from_typed, labelled
+from sparkbpa.io.time.summaries import without_summaries
 from sparkbpa.io.time.weeks import from_weeks
 from sparkbpa.io.time.words import (
     CLOCK,
-    DATE,
-    MONTH,
+    RANGE,
     WEEK,
     YEAR,
     hinted_role,
@@ -27,15 +30,19 @@ from sparkbpa.io.time.words import (
     period_of_year,
     role,
 )
-from sparkbpa.io.time.zones import SPARK_ZONE, are_midnights
-from sparkbpa.io.vocabulary import COUNTS_STEPS, ENDS_ON_ITS_DATE, STARTS_ON_ITS_DATE, squeezed
-from sparkbpa.model.grid import DAY, HOUR, NO_TIME, SECOND, WEEKLY, Times
+from sparkbpa.io.vocabulary import (
+    COUNTS_STEPS,
+    ENDS_ON_ITS_DATE,
+    FISCAL,
+    STARTS_ON_ITS_DATE,
+    squeezed,
+)
+from sparkbpa.model.grid import Times
 from sparkbpa.model.names import listing
 from sparkbpa.model.read_options import DateOptions
+from sparkbpa.model.steps import DAY, NO_TIME, SECOND, WEEKLY, Step
 
 INTEGER = "integer"  # the time format under which a number is never a date
-_OFFSET = r"(?(2) ?[+-]\d\d:?\d*|(?!))"  # only after a time of day, or 2024-01 would have one
-_STAMP = rf"^(.*?)(?:(?:T|,? +){CLOCK.pattern}|T(\d\d))? ?(Z|UTC|GMT|{_OFFSET})?$"
 _COMPACT = {  # by the count of digits
     4: "%Y",
     6: "%Y%m",
@@ -45,6 +52,12 @@ _COMPACT = {  # by the count of digits
     14: "%Y%m%d%H%M%S",
 }
 _SPREADSHEET_1970 = 25_569  # the number that spreadsheets give to 1 January 1970
+_FULL_DATE = re.compile(r"\d+[-/.]\w+[-/.]\d+")
+_PARTS = ("quarter", "half")
+_YEAR_AND_NUMBER = {  # Under a heading that names such parts, more spellings are certain.
+    False: r"^(\d{4})[-/_: ](\d\d?)$",
+    True: r"^(\d{4})[-/_:. ]?(\d\d?)$",
+}
 _SEPARATOR = "\x1f"
 
 
@@ -64,6 +77,8 @@ class TimeFormat:
     columns: tuple[str, ...]
     options: DateOptions
     is_weekly: bool = False  # the options or the table say so, so 202203 is no month
+    is_date: bool = False  # its role says so, so 45000 is a spreadsheet's day number
+    ends: bool | None = None  # whether labels end their periods, where another column shows it
 
     def keys(self, table: pa.Table | pa.RecordBatch) -> pa.Array:
         return time_keys(table, self.columns)
@@ -72,21 +87,31 @@ class TimeFormat:
         """Read distinct `keys`. Words, and summaries of longer periods, are NO_TIME."""
         typed = pa.types.is_timestamp(keys.type) or pa.types.is_date(keys.type)
         if typed and keys.null_count < len(keys):
-            times = _typed(keys)
+            times = from_typed(keys)
         else:
             times = self._written(keys, notes)
-        if times.step != WEEKLY:
+        if not times.step:
             return times
-        return replace(times, step=replace(WEEKLY, ends_on_label=self.ends_on_label()))
+        if times.step.unit == "month":
+            _warn_of_fiscal_names(keys, self.columns, notes)
+        return replace(times, step=self.labelled(times.step))
+
+    def labelled(self, step: Step) -> Step:
+        """The step, with its labels at the end of their periods that is known to be theirs."""
+        if step == WEEKLY and self.options.week_ending is not None:
+            return replace(step, ends_on_label=True if self.options.week_ending == "all" else None)
+        return step.labelled(self.ends_on_label())
 
     def ends_on_label(self) -> bool | None:
-        """Whether a week's date is its last day or its first, where an option or heading says."""
-        if self.options.week_ending is not None:
-            return True if self.options.week_ending == "all" else None
-        heading = squeezed(self.columns[0])
-        if ENDS_ON_ITS_DATE.search(heading):
-            return True
-        return False if STARTS_ON_ITS_DATE.search(heading) else None
+        """Whether labels end their periods or start them, where the table or its headings say."""
+        if self.ends is not None:
+            return self.ends
+        for heading in map(squeezed, self.columns[::-1]):
+            if ENDS_ON_ITS_DATE.search(heading):
+                return True
+            if STARTS_ON_ITS_DATE.search(heading):
+                return False
+        return None
 
     def _written(self, keys: pa.Array, notes: Notes) -> Times:
         cells = keys.cast(pa.string()).fill_null("").to_pandas().str.normalize("NFKC").str.strip()
@@ -100,7 +125,7 @@ class TimeFormat:
             if len(self.columns) > 1:
                 text, times = self._from_parts(text, notes)
             else:
-                text = _without_summaries(text, notes)
+                text = without_summaries(_in_english(text), notes)
                 times = self._from_text(text, notes)
         # `text` now holds only the keys that are times, under their positions among all the keys.
         wall = np.full(len(keys), NO_TIME)
@@ -145,15 +170,40 @@ class TimeFormat:
         named = self.is_weekly or hinted_role(self.columns[-1]) == "week"
         return bool(numbers.max() <= 53 and (named or numbers[numbers > 12].nunique() > 1))
 
+    def _unit(self, years: pd.Series, cells: pd.Series, notes: Notes) -> str:
+        """W, M, Q or H, for numbers that follow years. The heading says, or else their range."""
+        numbers = pd.to_numeric(cells, errors="coerce")
+        hint = hinted_role(self.columns[-1])
+        if hint == "quarter" and numbers.max() <= 5:
+            return "Q"
+        if hint == "half" and numbers.max() <= 3:
+            return "H"
+        if self._counts_weeks(numbers):
+            return "W"
+        if hint == "month" or years.nunique() < 2 or set(numbers.dropna()) != {1, 2, 3, 4}:
+            return "M"
+        # Few records have January to April alone, but months are often padded and quarters seldom.
+        if cells.str.startswith("0").any():
+            notes.warn(
+                f"{listing(self.columns)} was read as January to April of each year. If those are "
+                "quarters, give --time-format %Y-%q."
+            )
+            return "M"
+        return "Q"
+
     def _from_text(self, text: pd.Series, notes: Notes) -> Times:
         """Try each way in which one column may spell its times, from the most particular on."""
-        pairs = text.str.extract(r"^(\d{4})[-/_ ](\d\d?)$").astype(float)
-        years = pairs[0]
-        suffixes = pairs[1]
+        number_last = text.str.replace(r"^(\d\d?)[-/_ ](\d{4})$", r"\2-\1", regex=True)
+        pairs = number_last.str.extract(_YEAR_AND_NUMBER[hinted_role(self.columns[0]) in _PARTS])
+        years = pairs[0].astype(float)
+        suffixes = pairs[1].astype(float)
         if len(text) > 2 and ((years + 1) % 100 == suffixes).all():  # fiscal years, as 2009-10
             return Times.of(from_days(text.str[:4] + "-1", self.columns[0], None))
-        if years.notna().all() and self._counts_weeks(suffixes):
+        unit = self._unit(years, pairs[1], notes) if years.notna().all() else "M"
+        if unit == "W":
             return self._weeks(years, suffixes, False, notes)
+        if unit != "M":
+            return Times.of(from_days(pairs[0] + unit + pairs[1], self.columns[0], None))
 
         year_first = text.str.replace(rf"^({WEEK} ?\d\d?)[-/, ]+(\d{{4}})$", r"\2\1", regex=True)
         weeks = year_first.str.extract(
@@ -168,23 +218,7 @@ class TimeFormat:
         counted = text.map(numbered_heading)
         if counted.notna().all():
             return Times.of(counted.to_numpy(np.int64), dated=False)
-        return self._from_stamps(text)
-
-    def _from_stamps(self, text: pd.Series) -> Times:
-        """Dates, each with any time of day and offset. A range stands for its first date."""
-        first = text.str.replace(r"^(\d{4}-\d\d-\d\d)(?: - |/)\d{4}-.*", r"\1", regex=True)
-        # The groups are the date, the four of CLOCK, an hour that stands alone, and the zone.
-        parts = first.str.extract(_STAMP)
-        codes, days = pd.factorize(parts[0].fillna(first))
-        wall = from_days(pd.Series(days), self.columns[0], self.options.day_first)[codes]
-        wall += from_clock(parts[[1, 2, 3, 4]], text)
-        wall += parts[5].astype(float).fillna(0).to_numpy(np.int64) * HOUR
-        zones = parts[6]
-        if zones.isna().all() or not (wall % DAY).any():
-            return Times.of(wall)
-        require(zones.notna(), text, "has no UTC offset, unlike other times")
-        offsets = {zone: _offset(zone) for zone in zones.unique()}
-        return Times.of(wall, zones.map(offsets).to_numpy(np.int64))
+        return from_stamps(text, self.columns[0], self.options.day_first)
 
     def _from_numbers(self, text: pd.Series, notes: Notes) -> Times:
         """Numbers that are dates in one of the usual encodings, or else plain integers."""
@@ -198,7 +232,8 @@ class TimeFormat:
             return INTEGER not in self.options.time_format and numbers.between(low, high).all()
 
         gaps = set(np.diff(np.unique(numbers)))
-        is_named_date = not counts_steps and role(self.columns[0]) == "date"
+        is_named_date = not counts_steps and (role(self.columns[0]) == "date" or "date" in name)
+        is_named_date |= self.is_date
         has_calendar_gaps = gaps == {7} or gaps - {28, 29} == {30, 31}
         if (is_named_date or has_calendar_gaps) and within(10_000, 80_000):
             seconds = ((numbers - _SPREADSHEET_1970) * 86_400).round()
@@ -232,6 +267,7 @@ class TimeFormat:
         """The keys that are times, and those: a date and a time of day, or a year and its parts."""
         parts = text.str.split(_SEPARATOR, expand=True).reindex(columns=range(len(self.columns)))
         parts = parts.fillna("").apply(lambda column: column.str.strip().str.removesuffix(".0"))
+        parts = parts.apply(_in_english)
         years = [column for column, name in enumerate(self.columns) if role(name) == "year"]
         if not years:
             years = [
@@ -239,14 +275,36 @@ class TimeFormat:
             ]
         shown = text.str.replace(_SEPARATOR, " ")
         if not years:
-            clock = parts[1].str.replace(r"^(\d\d?)$", r"\1:00", regex=True)
-            clock = clock.str.extract(f"{CLOCK.pattern}$")
-            require(clock[0].notna(), shown, "has no time of day")
-            return text, Times.of(self._from_text(parts[0], notes).wall + from_clock(clock, shown))
+            return text, self._with_clock(parts[0], parts[1], shown, notes)
         if len(self.columns) == 2:
             period_column = 1 - years[0]
             return self._from_periods(parts[years[0]], parts[period_column], period_column, notes)
         return text, self._from_fields(parts, shown)
+
+    def _with_clock(
+        self, dates: pd.Series, cells: pd.Series, shown: pd.Series, notes: Notes
+    ) -> Times:
+        """Dates, each beside a time of day or the number of a part of the day."""
+        days = self._from_text(dates, notes).wall
+        if cells.str.isdigit().all():
+            numbers = cells.astype(int)
+            count = day_parts.parts_in_a_day(numbers, days)
+            if day_parts.are_clock_readings(numbers):
+                clock = day_parts.from_clock_readings(numbers)
+                return labelled(Times.of(days + clock), ends_by_clock(clock))
+            if count and (count > 24 or numbers.min() > 0):
+                starts = day_parts.starts(numbers, days, count, notes)
+                # Hours from 1 to 24 are called by the times at which they end.
+                ends = self.ends_on_label() or (count == 24 and role(self.columns[1]) == "hour")
+                wall = np.where(starts == NO_TIME, NO_TIME, starts + ends * (DAY // count))
+                return labelled(Times.of(wall), ends)
+        starts = cells.str.split(RANGE, n=1).str[0]
+        fields = starts.str.replace(r"^(\d\d?)$", r"\1:00", regex=True)
+        fields = fields.str.extract(f"{CLOCK.pattern}$")
+        require(fields[0].notna(), shown, "has no time of day")
+        clock = from_clock(fields, shown)
+        is_range = (starts != cells).all()
+        return labelled(Times.of(days + clock), False if is_range else ends_by_clock(clock))
 
     def _from_fields(self, parts: pd.DataFrame, shown: pd.Series) -> Times:
         """A year, a month and more, each in a column that is named for it."""
@@ -269,72 +327,36 @@ class TimeFormat:
         """A year beside a week, month or quarter, each as a number, a code or a name."""
         year_first = replace(self, columns=(self.columns[1 - column], self.columns[column]))
         numbers = pd.to_numeric(periods, errors="coerce")
-        if hinted_role(self.columns[column]) == "quarter":
-            unit = "Q"
-        elif year_first._counts_weeks(numbers):
-            unit = "W"
-        else:
-            unit = "M"
+        unit = year_first._unit(years, periods, notes)
         codes = periods.mask(numbers.notna(), unit + periods).map(period_of_year)
         complete = codes.notna() & years.str.fullmatch(r"\d{4}")
         require(complete | (periods == ""), years + " " + periods, "is not a complete time")
-        text = _without_summaries(years + codes.fillna("A1"), notes)
+        text = without_summaries(years + codes.fillna("A1"), notes)
         if text.str.contains("W").all():
             return text, year_first._weeks(text.str[:4], text.str[5:], False, notes)
         return text, Times.of(from_days(text.str.replace("A1", "M1"), self.columns[column], None))
+
+
+def _in_english(text: pd.Series) -> pd.Series:
+    codes, distinct = pd.factorize(text)
+    if not distinct.str.contains(r"[^\W\d_]").any():
+        return text
+    return pd.Series(
+        np.array(in_english(distinct.tolist(), is_time=True), object)[codes], text.index
+    )
+
+
+def _warn_of_fiscal_names(keys: pa.Array, columns: Sequence[str], notes: Notes) -> None:
+    label = str(keys.drop_null()[0])
+    is_fiscal = FISCAL.search(squeezed(columns[0])) or FISCAL.search(squeezed(label))
+    if is_fiscal and not _FULL_DATE.match(label):
+        notes.warn(
+            f"{listing(columns)} does not say when its fiscal year starts, so it was read as the "
+            "calendar's. To say so, date each period by its last day."
+        )
 
 
 def _as_field(cell: str) -> int | str:
     """The number of a month's name, or the cell without the M of a code such as M03."""
     month = month_number(cell)
     return cell.lstrip("M") if month is None else month
-
-
-def _without_summaries(text: pd.Series, notes: Notes) -> pd.Series:
-    """Statistical offices list yearly and quarterly figures, and labelled rows, among the rest."""
-    is_label = text.str.contains(r"[^\W\d]{4}") & text.map(DATE.match).isna()
-    kept = ~is_label if is_label.mean() < 0.5 else pd.Series(True, text.index)
-    kinds = _period_kinds(text)
-    if np.logical_or.reduce([*kinds, ~kept]).all():
-        kept = max(kinds, key=pd.Series.sum)
-    if not kept.all():
-        notes.warn(
-            f"Rows of yearly or other summaries, or of notes, were skipped: {listing(text[~kept])}."
-        )
-    return text[kept]
-
-
-def _period_kinds(text: pd.Series) -> list[pd.Series]:
-    """Masks of the weeks, months, quarters, half-years and whole years among some times."""
-    year = r"\d{4}[-:_ ]?"
-    # 201913 is a whole year, unless 201914 or the like shows that these are weeks.
-    are_weeks = text.str.fullmatch(r"\d{4}(1[4-9]|[2-5]\d)").any() or text.str[:4].nunique() < 2
-    thirteenths = text.str.fullmatch(r"\d{4}13") & (not are_weeks)
-    weeks = text.str.fullmatch(rf"{year}{WEEK}\d\d?")
-    months = text.str.fullmatch(rf"{year}(M(?!13)\d\d?|{MONTH})|\d{{4}}-?\d\d", case=False)
-    quarters = text.str.fullmatch(rf"{year}Q0?[1-4]")
-    half_years = text.str.fullmatch(rf"{year}[SH]0?[12]")
-    years = text.str.fullmatch(rf"{YEAR.pattern}|{year}(M13|Q0?5|[SH]0?3|A0?1)")
-    return [weeks, months & ~thirteenths, quarters, half_years, years | thirteenths]
-
-
-def _typed(keys: pa.Array) -> Times:
-    zone = getattr(keys.type, "tz", None)
-    instants = keys.cast(pa.timestamp("us", zone), safe=False)
-    utc = instants.cast(pa.int64()).fill_null(NO_TIME).to_numpy()
-    if zone is None:
-        return Times.of(utc)
-    wall = micros(pd.DatetimeIndex(instants.to_pandas()).tz_localize(None))
-    known = utc != NO_TIME
-    if not (wall[known] % DAY).any():
-        return Times.of(wall)
-    if zone == SPARK_ZONE and are_midnights(utc[known]):
-        return Times.of(np.where(known, (utc + DAY // 2 - 1) // DAY * DAY, NO_TIME))
-    return Times.of(wall, wall - utc)
-
-
-def _offset(zone: str) -> int:
-    digits = re.sub(r"\D", "", zone).ljust(4, "0")
-    minutes = int(digits[:2]) * 60 + int(digits[2:])
-    sign = -1 if "-" in zone else 1
-    return sign * minutes * 60 * SECOND

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from sparkbpa.errors import InputError
-from sparkbpa.model.grid import NO_TIME, Grid, Times
+from sparkbpa.model.grid import Grid, Times
+from sparkbpa.model.steps import NO_TIME
 
 
 def spelt_out(entries: Iterable[str], read: Callable[[str], str]) -> tuple[str, ...]:

@@ -7,8 +7,9 @@ import pandas as pd
 
 from sparkbpa.errors import InputError
 from sparkbpa.io.time.words import WEEKDAY
-from sparkbpa.model.grid import SECOND, Times
+from sparkbpa.model.grid import Times
 from sparkbpa.model.names import listing
+from sparkbpa.model.steps import SECOND
 
 _FORMATS = (
     "%Y-%m-%d",
@@ -44,6 +45,8 @@ def _remedy(good: pd.Series) -> str:
 
 def from_format(text: pd.Series, spelling: str) -> Times | None:
     """Times in a format of `strftime`, or None if it fits no more than half of them."""
+    if "%q" in spelling and re.search("%[Yy]", spelling):
+        text, spelling = _quarters_as_months(text, spelling)
     if re.search("%[UWV]", spelling) and not re.search("%[uwaA]", spelling):
         # A week's number is read only beside a day of the week, so add the week's first.
         text = text + ("|0" if "%U" in spelling else "|1")
@@ -57,6 +60,13 @@ def from_format(text: pd.Series, spelling: str) -> Times | None:
     require(stamps.notna(), text, "does not fit --time-format")
     offset = np.zeros(len(text), np.int64) if "%z" in spelling else None
     return Times.of(micros(stamps), offset)
+
+
+def _quarters_as_months(text: pd.Series, spelling: str) -> tuple[pd.Series, str]:
+    """`strptime` has no code for a quarter, so each is read as a month and then moved."""
+    stamps = _strptime(text, spelling.replace("%q", "%m"))
+    first_months = (3 * stamps.dt.month - 2).astype("Int64").astype(str)
+    return stamps.dt.year.astype("Int64").astype(str) + "-" + first_months, "%Y-%m"
 
 
 def from_clock(parts: pd.DataFrame, text: pd.Series) -> np.ndarray:

@@ -4,8 +4,9 @@ import numpy as np
 import pandas as pd
 
 from sparkbpa.errors import InputError, Notes
-from sparkbpa.model.grid import NO_TIME, Times
+from sparkbpa.model.grid import Times
 from sparkbpa.model.names import listing
+from sparkbpa.model.steps import NO_TIME
 
 
 def from_weeks(years: pd.Series, weeks: pd.Series, iso: bool | None, notes: Notes) -> Times:

@@ -2,8 +2,12 @@
 
 import re
 
-from sparkbpa.io.vocabulary import MONTHS, TIME_HINTS, TIME_PARTS, squeezed
+from sparkbpa.io.vocabulary import TIME_HINTS, TIME_PARTS, squeezed
 
+MONTH_NAMES = (
+    *("JANUARY", "FEBRUARY", "MARCH", "APRIL", "MAY", "JUNE"),
+    *("JULY", "AUGUST", "SEPTEMBER", "OCTOBER", "NOVEMBER", "DECEMBER"),
+)
 MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 WEEKDAY = r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,?\ "
 WEEK = r"(?:W|WK|WEEK|KW|EW|SE)"
@@ -17,8 +21,11 @@ DATE = re.compile(  # how a date starts
 )
 YEAR = re.compile(r"(1[89]|20)\d\d")
 CLOCK = re.compile(r"(\d\d?)[:.](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))? ?([AP]M)?")
+RANGE = re.compile(  # what stands between the two ends of a period
+    r"(?i) (?:[-\u2013\u2014]|to|bis) |/(?=\d{4}-\d\d-)|(?<=^\d\d:\d\d)[-\u2013](?=\d\d:)"
+)
 _ROLES = {word: role for role, words in TIME_PARTS.items() for word in words}
-_MONTH_NUMBERS = {name: number for number, names in enumerate(MONTHS, 1) for name in names.split()}
+_MONTH_NUMBERS = {name[:3]: number for number, name in enumerate(MONTH_NAMES, 1)}
 _PERIOD = re.compile(rf"(M|Q|QTR|[SH]|A|{WEEK})[ _]?(\d\d?)")
 _NUMBERED = re.compile(r"(?i)(?:[dtwm]|day|week|month|period|step)?[ _.]?(\d{1,5})")
 
@@ -35,7 +42,7 @@ def hinted_role(name: str) -> str | None:
 
 
 def month_number(name: str) -> int | None:
-    return _MONTH_NUMBERS.get(name[:3].upper()) or _MONTH_NUMBERS.get(name[:4].upper())
+    return _MONTH_NUMBERS.get(name[:3].upper())
 
 
 def period_of_year(cell: str) -> str | None:

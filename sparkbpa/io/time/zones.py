@@ -1,11 +1,14 @@
-"""Time zones as Spark spells them, which is Java's way."""
+"""Time zones: as Spark spells them, which is Java's way, and as some times' offsets show them."""
 
 import re
+import zoneinfo
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 
-from sparkbpa.model.grid import DAY, HOUR
+from sparkbpa.model.grid import Times, offsets_in
+from sparkbpa.model.steps import DAY, HOUR, SECOND
 
 SPARK_ZONE = "Etc/Universal"  # UTC, on instants whose writer's zone Spark did not record
 _SHORT_IDS = """
@@ -18,6 +21,10 @@ _SHORT_IDS = """
     SST=Pacific/Guadalcanal UT=UTC VST=Asia/Ho_Chi_Minh Z=UTC
 """
 _NAMES = dict(pair.split("=") for pair in _SHORT_IDS.split())
+_LIKELIEST = """
+    America/New_York America/Chicago America/Denver America/Los_Angeles Europe/London Europe/Berlin
+    Europe/Athens Australia/Sydney
+"""
 _OFFSET = re.compile(r"(?:UTC?|GMT)?([-+])(\d\d?)(?::?(\d\d?))?(?::?00)?")
 
 
@@ -31,6 +38,23 @@ def in_known_zone(times: pa.Array) -> pa.Array:
         sign, hours, minutes = offset.groups(default="0")
         zone = f"{sign}{int(hours):02}:{int(minutes):02}"
     return times.cast(pa.timestamp(times.type.unit, _NAMES.get(zone, zone)))
+
+
+def zone_of(times: Times) -> str:
+    """A zone whose clocks show these times. If there is none, the offset of the newest serves."""
+    assert times.offset is not None
+    instants, positions = np.unique(times.on(utc=True)[times.known], return_index=True)
+    offsets = times.offset[times.known][positions]
+    changes = np.flatnonzero(np.diff(offsets))
+    telling = np.r_[0, changes, changes + 1, len(offsets) - 1]
+    if len(changes):
+        places = sorted(name for name in zoneinfo.available_timezones() if "/" in name)
+        for zone in (*_LIKELIEST.split(), *places):
+            with suppress(KeyError):  # pandas may not know a zone that the machine does.
+                if (offsets_in(zone, instants[telling]) == offsets[telling]).all():
+                    return zone
+    hours, minutes = divmod(abs(int(offsets[-1])) // (60 * SECOND), 60)
+    return f"{'-' if offsets[-1] < 0 else '+'}{hours:02}:{minutes:02}"
 
 
 def are_midnights(utc: np.ndarray) -> bool:
