@@ -1,3 +1,4 @@
+import io
 import json
 import re
 import shlex
@@ -122,6 +123,14 @@ def test_bound_and_inspect_print_json(files, capsys):
     assert json.loads(out) == {"q": 5, "phi": 0.6, "max_false": pytest.approx(1.25)}
     facts = json.loads(run("inspect queries.csv --json", capsys)[1])
     assert (facts["layout"], facts["n_series"], facts["n_times"]) == ("wide", 40, 200)
+
+
+def test_a_console_that_lacks_a_letter_shows_its_code(tmp_path, monkeypatch):
+    (path := tmp_path / "a.csv").write_text("t,fièvre\n1,2\n2,3\n", encoding="utf-8")
+    console = io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True)
+    monkeypatch.setattr("sys.stdout", console)
+    assert main(["inspect", str(path)]) == 0
+    assert rb"fi\xe8vre" in console.buffer.getvalue()
 
 
 def test_flu_queries_are_selected_and_the_unpublished_week_estimated(shared):

@@ -4,6 +4,7 @@ It takes flags and a TOML file, and hands their options to `sparkbpa.commands`. 
 text and an exit code. `catalog.py` lists the commands, and `actions.py` has what each one does.
 """
 
+import io
 import sys
 from collections.abc import Sequence
 from concurrent.futures import CancelledError
@@ -33,6 +34,8 @@ def main(
     as_job : bool
         Run on the session that spark-submit set up, in place of `spark`.
     """
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A console may lack the letters of some ids.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         name, config, flags = parse_flags(argv)
         if as_job:

@@ -10,7 +10,7 @@ from sparkbpa.io.time.languages import in_english
 from sparkbpa.io.time.words import DATE
 
 UNNAMED = re.compile(r"|Unnamed: \d+|__index_level_\d+__|index")
-_MAY_HAVE_A_YEAR = re.compile(r"\d{4}|\D\d\d$")
+_MAY_HAVE_A_YEAR = re.compile(r"\d{4}|\D\d\d$|^\d\d\D")
 
 
 def sample(column: pa.ChunkedArray) -> list[str]:

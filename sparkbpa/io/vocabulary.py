@@ -52,14 +52,15 @@ TIME_HINTS = {
 }
 COUNTS_STEPS = _words("t step timestep timeidx ds start index")  # so 1999 is not a year
 ENDS_ON_ITS_DATE = _any_of(
-    "end(e|ed|ing)?(on|date|day|time|local|utc|gmt)?$ ^end ending ^[wh]e$ ^(semaine|fecha)?fin$"
+    "end(e|ed|ing)?(on|date|day|time|local|utc|gmt)?$ ^end ending endof ^[wh]e$ "
+    "^(semaine|fecha)?fin$"
 )
 STARTS_ON_ITS_DATE = _any_of(
-    ".start(date|day|time|local|utc|gmt)?$ ^start. starting begin commenc ^wc$"
+    ".start(date|day|time|local|utc|gmt)?$ ^start. startof starting begin commenc ^wc$"
 )
 SPAN = _any_of("start begin end from to$")  # one of two headings, for the two ends of a period
 PART_OF_DAY = _any_of(  # a heading of numbers beside a date
-    "period interval slot block hour hr$ ^h$ ^he$ ^sp$ ^tp$ ^mtu$ ^isp$ ^pte$ "
+    "period interval slot block hour hr$ ^hh?$ ^he$ ^sp$ ^tp$ ^mtu$ ^isp$ ^pte$ "
     "stunde heure hora time"
 )
 FISCAL = _any_of("fiscal ^fy fy[0-9] financialyear")

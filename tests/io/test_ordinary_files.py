@@ -66,7 +66,12 @@ def test_listed_figures(case):
         ("x", "{year}-{roman}"),
         ("okres", "{roman} kw. {year}"),
         ("x", "{n}Q{short}"),
+        ("x", "{short}Q{n}"),
         ("x", "Qtr {n} {year}"),
+        ("x", "{ordinal} quarter {year}"),
+        ("x", "{n}. Vj. {year}"),
+        ("x", "{year}年第{chinese}季度"),
+        ("x", "{year}년 {n}분기"),
         ("период", "{n} квартал {year} \u0433."),
         ("year,period", "{year},{n}"),
         ("año,trimestre", "{year},{roman}"),
@@ -74,9 +79,18 @@ def test_listed_figures(case):
     ],
 )
 def test_quarters(heading, spelling, assert_reads):
-    romans = ["I", "II", "III", "IV"]
+    numerals = {
+        "n": "1234",
+        "roman": ["I", "II", "III", "IV"],
+        "ordinal": ["First", "Second", "Third", "Fourth"],
+        "chinese": "一二三四",
+    }
     labels = [
-        spelling.format(year=q.year, short=q.year % 100, n=q.quarter, roman=romans[q.quarter - 1])
+        spelling.format(
+            year=q.year,
+            short=q.year % 100,
+            **{kind: each[q.quarter - 1] for kind, each in numerals.items()},
+        )
         for q in QUARTERS
     ]
     assert_reads(text(f"{heading},a", labels), QUARTERS)
@@ -114,6 +128,11 @@ def test_padded_numbers_up_to_four_stay_months_and_the_warning_tells_how_to_chan
         ("sw", "MMMM y"),
         ("hi", "MMMM y"),
         ("tr", "y,LLLL"),
+        ("pt", "MMM/yy"),
+        ("ca", "MMMM y"),
+        ("fr", "EEE d MMM y"),
+        ("ko", "y년 MMMM"),
+        ("vi", "MMMM y"),
     ],
 )
 def test_months_in_any_language(language, pattern, assert_reads):
@@ -137,6 +156,8 @@ def test_foreign_months_as_headings(assert_reads):
         ("trading_period", "30min", lambda t: t.hour * 2 + t.minute // 30),
         ("Hour Ending", "h", lambda t: t.hour + 1),
         ("hour", "h", lambda t: t.hour + 1),
+        ("HE", "h", lambda t: f"HE{t.hour + 1:02}"),
+        ("Hours", "h", lambda t: f"{t.hour:02} - {(t.hour + 1) % 24:02}"),
         ("Periodo", "h", lambda t: t.hour + 1),
         ("time", "30min", lambda t: f"{t:%H%M}"),
         ("time", "h", lambda t: f"{t.hour + 1:02}:00"),
@@ -146,6 +167,14 @@ def test_foreign_months_as_headings(assert_reads):
 def test_a_date_beside_a_part_of_the_day(heading, length, spell, assert_reads):
     times = pd.date_range("2023-01-13", periods=192, freq=length)
     assert_reads(text(f"date,{heading},a", [f"{t:%d/%m/%Y},{spell(t)}" for t in times]), times)
+
+
+@pytest.mark.parametrize(("heading", "day"), [("Year,Month,Day", "%Y,%m,%d"), ("date", "%Y%m%d")])
+@pytest.mark.parametrize(("part", "length"), [("Period", "30min"), ("Hour", "h")])
+def test_any_spelling_of_the_date_takes_such_a_part(heading, day, part, length, assert_reads):
+    times = pd.date_range("2023-01-13", periods=192, freq=length)
+    labels = [f"{t:{day}},{1 + (t - t.normalize()) // times.freq}" for t in times]
+    assert_reads(text(f"{heading},{part},a", labels), times)
 
 
 @pytest.mark.parametrize(("first", "n_hours"), [("2023-03-25", 71), ("2023-10-28", 73)])
@@ -170,6 +199,7 @@ def test_numbered_stores_are_no_parts_of_a_day(save, look):
     [
         "{0:%m/%d/%Y %H:%M:%S} - {1:%m/%d/%Y %H:%M:%S} (CET)",
         "{0:%Y-%m-%d %H:%M} to {1:%H:%M}",
+        "{0:%d.%m.%Y %H:%M}-{1:%H:%M}",
         "{0:%Y-%m-%dT%H:%M}/{1:%Y-%m-%dT%H:%M}",
     ],
 )
@@ -234,7 +264,7 @@ def test_rows_of_metadata_under_the_header(header, details, assert_reads):
     assert any("no time were skipped" in text for text in assert_reads(content, MONTHS).warnings)
 
 
-@pytest.mark.parametrize("cell", ["{}ms", "{} m³/s", "{} µg/m3", '"{:.2f} °F"'])
+@pytest.mark.parametrize("cell", ["{}ms", "{} m³/s", "{} µg/m3", "{} sq ft", '"{:.2f} °F"'])
 def test_a_unit_after_every_number(cell, assert_reads):
     assert_reads(text("date,a", DAYS.date, cell=cell), DAYS)
 

@@ -32,6 +32,8 @@ def twice(mark):
     return "\n".join(["date,a,k", *(f"{day},{k * k},{mark}{k}" for day in DAYS for k in (1, 2))])
 
 
+NO_TIME_COLUMN = {"--as-of-col": None, "--time-col": None}
+
 # A file, and for each option that its refusal names, a use of it and what must then be read. An
 # option that is offered on a condition which the file does not meet ("If a column") has None.
 REFUSED = {
@@ -48,13 +50,22 @@ REFUSED = {
     ),
     "repeats": (
         table("date,a", DAYS, "2020-01-03,43"),
-        {"--aggregate": ("mean", read(a=11.5)), "--id-col": None, "--as-of-col": None},
+        {"--aggregate": ("mean", read(a=11.5)), "--id-col": None, **NO_TIME_COLUMN},
     ),
     "repeats that a number tells apart": (
         twice(""),
         {
             "--aggregate": ("mean", read(a=2.5, k=1.5)),
             "--id-col": ("k", read(**{"1": 1, "2": 4})),
+            **NO_TIME_COLUMN,
+        },
+    ),
+    "repeats that are hours under an unknown heading": (
+        table("date,k,a", (f"{day},{k}" for day in DAYS[:2] for k in range(1, 25))),
+        {
+            "--aggregate": ("mean", read(n_times=2, a=24.5, k=12.5)),
+            "--id-col": ("k", read(n_times=2, **{str(k): k + 12 for k in range(1, 25)})),
+            "--time-col": ("date --time-col k", read("2020-01-01T00:00:00", 48, a=24.5)),
             "--as-of-col": None,
         },
     ),
@@ -64,6 +75,7 @@ REFUSED = {
             "--aggregate": ("mean", read(a=2.5, k=20210101.5)),
             "--id-col": ("k", read(**{"20210101": 1, "20210102": 4})),
             "--as-of-col": ("k", read(a=4)),
+            "--time-col": None,
         },
     ),
     "repeats that a spreadsheet's day number tells apart": (
@@ -72,6 +84,7 @@ REFUSED = {
             "--aggregate": ("mean", read(a=2.5, k=44201.5)),
             "--id-col": ("k", read(**{"44201": 1, "44202": 4})),
             "--as-of-col": ("k", read(a=4)),
+            "--time-col": None,
         },
     ),
     "two times": (

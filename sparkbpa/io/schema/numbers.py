@@ -27,7 +27,8 @@ _THOUSANDS_GAP = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}\b)")  # as in 1 234 or 1
 _UNITS_AND_PADDING = re.compile(r"[%$€£¥]|(?<!\d) | (?!\d)")
 _NEGATIVE = re.compile(r"\((.+)\)|(.+)-")  # as accountants write it: (12) or 12-
 _WITH_UNIT = re.compile(
-    r"([-+\u2212]?\d(?:[\d.,\s]*\d)?)\s*((?![eE][-+]?\d)[°‰]?[^\W\d_]\S{0,11}|[°‰])"
+    r"([-+\u2212]?\d(?:[\d.,\s]*\d)?)\s*"
+    r"((?![eE][-+]?\d)[°‰]?[^\W\d_]\S{0,11}(?: [^\W\d_]{1,3})?|[°‰])"
 )
 _SWAP_MARKS = str.maketrans(",.", ".,")
 
@@ -240,6 +241,7 @@ def _unit_of(column: pa.ChunkedArray) -> str | None:
     if first and not re.search(r"[^\d.,-]", first):  # This spares a wide table a longer look.
         return None
     cells = [cell for cell in column[:200].to_pylist() if cell and cell.casefold() not in MISSING]
+    cells = [cell for cell in cells if cell != "0"]  # Zero needs no unit.
     found = [_WITH_UNIT.fullmatch(cell.strip()) for cell in cells]
     numbers = {each[1] for each in found if each}
     units = {each[2] for each in found if each}

@@ -5,15 +5,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.arrow import is_text
 from sparkbpa.io.cells import UNNAMED, distinct, holds_dates, mostly, sample
-from sparkbpa.io.time.dates import TimeFormat
-from sparkbpa.io.time.day_parts import are_clock_readings, parts_in_a_day
+from sparkbpa.io.time.dates import TimeFormat, time_keys
+from sparkbpa.io.time.day_parts import NUMBERED, are_clock_readings, numbers_of, parts_in_a_day
 from sparkbpa.io.time.languages import in_english
 from sparkbpa.io.time.words import CLOCK, RANGE, YEAR, hinted_role, period_of_year, role
 from sparkbpa.io.vocabulary import PART_OF_DAY, SPAN, squeezed
@@ -27,7 +26,6 @@ UNIT_OF_ROLE: dict[str | None, str] = {"week": "W", "month": "M", "quarter": "Q"
 NEARLY_ALL = 0.99  # of the rows, on which two spellings agree
 _UNITS = "WMQSH"  # from the finest: week, month, quarter, and two letters for half a year
 _PREFERRED_ROLES = ("date", "time", "week", "month", "year", "day", "hour", "minute", "second")
-_WHOLE_NUMBER = re.compile(r"\d{1,4}(\.0)?")
 _SMALL_NUMBER = re.compile(r"[0-5]?\d(\.0)?")
 
 
@@ -101,7 +99,8 @@ def _spellings(data: pa.Table, names: Sequence[str]) -> list[tuple[str, ...]]:
     others = [name for name in likely if name not in dates]
     year_and_parts = _year_and_parts(data, others)
     if year_and_parts:
-        spellings.append(year_and_parts)
+        is_day = role(year_and_parts[-1]) == "day"
+        spellings.append(_with_part(data, year_and_parts, others) if is_day else year_and_parts)
 
     hinted = [name for name in others if hinted_role(name)]
     coded = [name for name in hinted if mostly(TIME_CODE.fullmatch, data[name])]
@@ -119,7 +118,9 @@ def _spellings(data: pa.Table, names: Sequence[str]) -> list[tuple[str, ...]]:
     numbered += [name for name in others[:1] if mostly(TIME_CODE.fullmatch, data[name])]
     named_years = [name for name in hinted if hinted_role(name) == "year"]
     numbered += [name for name in named_years if mostly(YEAR.fullmatch, data[name])]
-    return [(name,) for name in numbered[:1]]
+    return [
+        _with_part(data, (name,), others) if name in coded else (name,) for name in numbered[:1]
+    ]
 
 
 def _has_years(column: pa.ChunkedArray) -> bool:
@@ -149,18 +150,23 @@ def _with_clock(data: pa.Table, day: str, n_dates: int, names: Sequence[str]) ->
     if has_hours or tells_rows_apart:
         return (day,)
     clocks = [name for name in names if name != day and _holds_clock(name, data[name])]
-    clocks += [name for name in names if name != day and _divides_days(data, day, name)]
-    return (day, *clocks[:1])
+    return (day, clocks[0]) if clocks else _with_part(data, (day,), names)
 
 
-def _divides_days(data: pa.Table, day: str, name: str) -> bool:
+def _with_part(data: pa.Table, day: tuple[str, ...], names: Sequence[str]) -> tuple[str, ...]:
+    """The columns of a date, and any beside them that numbers the parts of the day."""
+    parts = [name for name in names if name not in day and _divides_days(data, day, name)]
+    return (*day, *parts[:1])
+
+
+def _divides_days(data: pa.Table, day: Sequence[str], name: str) -> bool:
     """Stores are numbered too, so numbered parts of a day need a heading that says so."""
-    if not PART_OF_DAY.search(squeezed(name)) or not mostly(_WHOLE_NUMBER.fullmatch, data[name]):
+    if not PART_OF_DAY.search(squeezed(name)) or not mostly(NUMBERED.fullmatch, data[name]):
         return False
-    rows = data.select([day, name]).cast(pa.schema({day: pa.string(), name: pa.string()}))
-    rows = rows.group_by([day, name]).aggregate([]).to_pandas()
-    numbers = pd.to_numeric(rows[name], errors="coerce").dropna()
-    days = rows[day][numbers.index].to_numpy(str)
+    rows = pa.table({"day": time_keys(data, day), "part": data[name].cast(pa.string())})
+    rows = rows.group_by(["day", "part"]).aggregate([]).to_pandas()
+    numbers = numbers_of(rows["part"]).dropna()
+    days = rows["day"][numbers.index].to_numpy(str)
     is_dense = 2 * numbers.nunique() > numbers.max()
     return are_clock_readings(numbers) or bool(is_dense and parts_in_a_day(numbers, days))
 

@@ -223,7 +223,8 @@ class Alignment:
             raise InputError(
                 f"A series has several rows for one time: {', '.join(examples)}. Combine "
                 "them with --aggregate mean, sum or last. If a column tells them apart, name it "
-                "with --id-col, or with --as-of-col if it holds dates of revisions."
+                "with --id-col, or with --as-of-col if it holds dates of revisions. If it numbers "
+                "the parts of a day, give --time-col for the date and again for it."
             )
 
     def _combine(

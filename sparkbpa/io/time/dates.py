@@ -58,6 +58,7 @@ _YEAR_AND_NUMBER = {  # Under a heading that names such parts, more spellings ar
     False: r"^(\d{4})[-/_: ](\d\d?)$",
     True: r"^(\d{4})[-/_:. ]?(\d\d?)$",
 }
+_DATE_FIELDS = {"year", "month", "day"}
 _SEPARATOR = "\x1f"
 
 
@@ -275,19 +276,25 @@ class TimeFormat:
             ]
         shown = text.str.replace(_SEPARATOR, " ")
         if not years:
-            return text, self._with_clock(parts[0], parts[1], shown, notes)
+            days = self._from_text(parts[0], notes).wall
+            return text, self._with_clock(days, parts[1], shown, notes)
         if len(self.columns) == 2:
             period_column = 1 - years[0]
             return self._from_periods(parts[years[0]], parts[period_column], period_column, notes)
+        if len(self.columns) == 4 and {*map(hinted_role, self.columns[:3])} == _DATE_FIELDS:
+            date = replace(self, columns=self.columns[:3])
+            days = date._from_fields(parts[[0, 1, 2]], shown).wall
+            return text, self._with_clock(days, parts[3], shown, notes)
         return text, self._from_fields(parts, shown)
 
     def _with_clock(
-        self, dates: pd.Series, cells: pd.Series, shown: pd.Series, notes: Notes
+        self, days: np.ndarray, cells: pd.Series, shown: pd.Series, notes: Notes
     ) -> Times:
-        """Dates, each beside a time of day or the number of a part of the day."""
-        days = self._from_text(dates, notes).wall
-        if cells.str.isdigit().all():
-            numbers = cells.astype(int)
+        """Days, each beside a time of day or the number of a part of the day."""
+        numbers = day_parts.numbers_of(cells)
+        if numbers.notna().all():
+            numbers = numbers.astype(int)
+            cells = numbers.astype(str)
             count = day_parts.parts_in_a_day(numbers, days)
             if day_parts.are_clock_readings(numbers):
                 clock = day_parts.from_clock_readings(numbers)
@@ -295,7 +302,7 @@ class TimeFormat:
             if count and (count > 24 or numbers.min() > 0):
                 starts = day_parts.starts(numbers, days, count, notes)
                 # Hours from 1 to 24 are called by the times at which they end.
-                ends = self.ends_on_label() or (count == 24 and role(self.columns[1]) == "hour")
+                ends = self.ends_on_label() or (count == 24 and role(self.columns[-1]) == "hour")
                 wall = np.where(starts == NO_TIME, NO_TIME, starts + ends * (DAY // count))
                 return labelled(Times.of(wall), ends)
         starts = cells.str.split(RANGE, n=1).str[0]

@@ -1,5 +1,7 @@
 """Numbered parts of a day, such as the half-hours from 1 to 48 beside a date."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
@@ -7,7 +9,13 @@ from sparkbpa.errors import Notes
 from sparkbpa.model.steps import DAY, HOUR, NO_TIME, SECOND, weekday
 
 PARTS_IN_A_DAY = (24, 48, 96, 144, 288, 1440)
+NUMBERED = re.compile(r"(?:[A-Z]{1,2} ?)?(\d{1,4})(?:\.0| ?[-\u2013] ?\d\d?)?")  # 7, HE07 or 06-07
 CLOCK_CHANGE = 2 * HOUR  # into the day
+
+
+def numbers_of(cells: pd.Series) -> pd.Series:
+    """The number by which each cell names a part of the day, or NaN."""
+    return cells.str.upper().str.extract(f"^{NUMBERED.pattern}$")[0].astype(float)
 
 
 def parts_in_a_day(numbers: pd.Series, days: np.ndarray) -> int | None:

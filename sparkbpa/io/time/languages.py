@@ -4,21 +4,31 @@ A column is translated as a whole, from one language. That keeps `listopad` Nove
 October in Croatian, and keeps other words from passing for months.
 """
 
+import calendar
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import chain, pairwise
 
-from sparkbpa.io.time.words import MONTH_NAMES
+from sparkbpa.io.time.words import MONTH, MONTH_NAMES, month_number
 
 # Loading all of Babel's languages takes seconds, so these are tried first.
-COMMON = ("en", "de", "fr", "es", "pt", "it", "nl", "sv", "da", "no", "fi", "pl", "cs", "hu", "ru")
+COMMON = (
+    *("en", "de", "fr", "es", "pt", "it", "nl", "sv", "da", "no", "fi", "pl", "cs", "hu", "ru"),
+    *("zh", "ko", "vi"),
+)
 MOST_WORDS = 40  # different ones, in a column of dates
 _FORMER_SPELLINGS = {"de": {"mrz": 3}, "es": {"set": 9, "setiembre": 9}}
 _WORD = re.compile(r"[^\d\s\-/.,:;_'\u2019()+]+")
 _CLOCK_WORDS = {"t", "z", "am", "pm", "utc", "gmt"}
-_ROMAN = {"i": 1, "ii": 2, "iii": 3, "iv": 4}
+_NUMERALS = {
+    numeral: number
+    for numerals in ("i ii iii iv", "first second third fourth")
+    for number, numeral in enumerate(numerals.split(), 1)
+}
+_CHINESE_ORDINAL = re.compile("(?<=第)[一二三四]")
+_MONTH_TO_MONTH = re.compile(rf"(?i){MONTH} ?(?:[-\u2013]|to) ?({MONTH})[- ]+(\d{{4}})")
 _OTHER_UNITS = {"m", "w", "s", "h", "a", "d", "p"}  # as in M1, which is no quarter
 _QUARTER = re.compile(r"(?<!\d)0?([1-4])(?!\d)")
 
@@ -28,11 +38,23 @@ def in_english(cells: Sequence[str], is_time: bool = False) -> list[str]:
 
     Rare languages are tried only if the cells are known to be times, or have about twelve words.
     """
+    cells = [_in_digits(cell) for cell in cells]
     words = [[_plain(word) for word in _WORD.findall(cell)] for cell in cells]
     distinct = set(chain(*words)) - _CLOCK_WORDS
     if not any(words) or len(distinct) > MOST_WORDS or all(map(_is_english, distinct)):
         return _quarters(cells, words, is_time) or list(cells)
-    return _quarters(cells, words, is_time) or _months(cells, words, is_time) or list(cells)
+    translated = _quarters(cells, words, is_time) or _numbered_months(cells, words)
+    return translated or _months(cells, words, is_time) or list(cells)
+
+
+def _in_digits(cell: str) -> str:
+    """A run of months, such as Jan-Mar 2024, as its last day, and a Chinese ordinal as a digit."""
+    run = _MONTH_TO_MONTH.fullmatch(cell)
+    if run:
+        year, month = int(run[2]), month_number(run[1])
+        assert month
+        return f"{year}-{month:02}-{calendar.monthrange(year, month)[1]}"
+    return _CHINESE_ORDINAL.sub(lambda found: f"{unicodedata.numeric(found[0]):.0f}", cell)
 
 
 def _plain(word: str) -> str:
@@ -64,16 +86,40 @@ def _months(cells: Sequence[str], words: Sequence[list[str]], is_time: bool) -> 
     if 2 * sum(map(bool, numbers)) <= len(cells) or len(set(numbers) - {None}) < fewest_months:
         return None
 
+    return [
+        _with_english_month(cell, months) if number else cell
+        for cell, number in zip(cells, numbers, strict=True)
+    ]
+
+
+def _with_english_month(cell: str, months: dict[str, int]) -> str:
+    """The cell without its other words, such as a weekday or the "de" of "enero de 2024"."""
+    *_, month = (found for found in _WORD.finditer(cell) if _plain(found[0]) in months)
+
     def translate(found: re.Match[str]) -> str:
-        word = _plain(found[0])
-        if word in months:
-            return MONTH_NAMES[months[word] - 1][:3]
-        return found[0] if word in _CLOCK_WORDS else ""  # Such as the "de" of "enero de 2024".
+        if found.span() == month.span():
+            return MONTH_NAMES[months[_plain(found[0])] - 1][:3]
+        return found[0] if _plain(found[0]) in _CLOCK_WORDS else ""
 
-    def rewrite(cell: str) -> str:
-        return re.sub(r"[.,]? +", " ", _WORD.sub(translate, cell)).strip(" .,")
+    return re.sub(r"[.,]? +['\u2019]?", " ", _WORD.sub(translate, cell)).strip(" .,'\u2019")
 
-    return [rewrite(cell) if number else cell for cell, number in zip(cells, numbers, strict=True)]
+
+def _numbered_months(cells: Sequence[str], words: Sequence[list[str]]) -> list[str] | None:
+    """None unless most cells have a year, a number, and a language's word for a numbered month."""
+    spelt = {}
+    for cell, of_cell in zip(cells, words, strict=True):
+        numbers = sorted(re.findall(r"\d+", cell), key=len)
+        has_year = len(numbers) == 2 and len(numbers[1]) == 4
+        if has_year and not _month_words().isdisjoint(of_cell):
+            spelt[cell] = f"{numbers[1]}M{numbers[0]}"
+    if 2 * len(spelt) <= len(set(cells)):
+        return None
+    return [spelt.get(cell, cell) for cell in cells]
+
+
+@cache
+def _month_words() -> set[str]:
+    return {"mm"}.union(*(_shared_words(language, "months") for language in COMMON))
 
 
 def _best_language(words: Sequence[list[str]], languages: Iterable[str]) -> dict[str, int]:
@@ -90,9 +136,9 @@ def _best_language(words: Sequence[list[str]], languages: Iterable[str]) -> dict
 
 
 def _numbers(words: Sequence[list[str]], months: dict[str, int]) -> list[int | None]:
-    """For each cell, the month that it names, if it names just one."""
-    found = [{months[word] for word in of_cell if word in months} for of_cell in words]
-    return [numbers.pop() if len(numbers) == 1 else None for numbers in found]
+    """For each cell, the last month that it names. Before it may stand a weekday, such as mar."""
+    found = [[months[word] for word in of_cell if word in months] for of_cell in words]
+    return [numbers[-1] if numbers else None for numbers in found]
 
 
 @cache
@@ -149,13 +195,13 @@ def _quarters(cells: Sequence[str], words: Sequence[list[str]], is_time: bool) -
 
 
 def _quarter(cell: str, words: list[str]) -> tuple[str, int, frozenset[str]] | None:
-    """Any year, the number from 1 to 4 in digits or Roman numerals, and the other words."""
+    """Any year, the number from 1 to 4 in digits or other numerals, and the other words."""
     years = re.findall(r"(?<!\d)\d{4}(?!\d)", cell) or re.findall(r"(?<!\d)\d\d(?!\d)", cell)[-1:]
     rest = cell.replace(years[0], " ", 1) if years else cell
-    numbers = [*map(int, _QUARTER.findall(rest)), *(_ROMAN[w] for w in words if w in _ROMAN)]
+    numbers = [*map(int, _QUARTER.findall(rest)), *(_NUMERALS[w] for w in words if w in _NUMERALS)]
     if not words or len(numbers) != 1 or re.search(r"\d", _QUARTER.sub("", rest)):
         return None
-    return "".join(years), numbers[0], frozenset(words).difference(_ROMAN)
+    return "".join(years), numbers[0], frozenset(words).difference(_NUMERALS)
 
 
 def _means_quarter(mark: frozenset[str], is_time: bool) -> bool:
@@ -170,12 +216,20 @@ def _is_among(mark: frozenset[str], languages: Iterable[str]) -> bool:
 
 
 @cache
+def _shared_words(language: str, kind: str) -> set[str]:
+    """The words that a whole set of names of `months` or `quarters` share, such as trimestre."""
+    count = 12 if kind == "months" else 4
+    names = [{*map(_plain, _WORD.findall(name))} for name, _ in _names(language, kind)]
+    sets = (names[first : first + count] for first in range(0, len(names), count))
+    return set().union(*(set.intersection(*each) for each in sets))
+
+
+@cache
 def _quarter_words(language: str) -> frozenset[str]:
-    """The words that all four names of one width share, such as trimestre, and their beginnings."""
-    names = [{*map(_plain, _WORD.findall(name))} for name, _ in _names(language, "quarters")]
-    shared = set().union(*(set.intersection(*names[k : k + 4]) for k in range(0, len(names), 4)))
+    """A language's words for a quarter, their beginnings, and some that Babel lacks."""
+    shared = _shared_words(language, "quarters")
     beginnings = {word[:length] for word in shared for length in range(2, len(word))}
-    return frozenset(shared | beginnings | {"qtr"})
+    return frozenset(shared | beginnings | {"qtr", "vj", "vierteljahr"})
 
 
 def _spelt(year: str, quarter: int) -> str:

@@ -13,6 +13,7 @@ from sparkbpa.io.time.zones import SPARK_ZONE, are_midnights
 from sparkbpa.model.grid import Times
 from sparkbpa.model.steps import DAY, HOUR, NO_TIME, SECOND
 
+MOST_ZONES = 12
 _OFFSET = r"(?(2) ?[+-]\d\d:?\d*|(?!))"  # only after a time of day, or 2024-01 would have one
 _STAMP = rf"^(.*?)(?:(?:T|,? +){CLOCK.pattern}|T(\d\d))? ?(Z|UTC|GMT|{_OFFSET})?$"
 
@@ -29,6 +30,8 @@ def from_stamps(text: pd.Series, name: str, day_first: bool | None) -> Times:
     clock += parts[5].astype(float).fillna(0).to_numpy(np.int64) * HOUR
     wall = from_days(pd.Series(days), name, day_first)[codes] + clock
     zones = parts[6]
+    if zones.nunique() > MOST_ZONES and zones.str.startswith("-").all():
+        return labelled(Times.of(wall), False)  # These are ranges, as in 09:00-10:00.
     offset = None
     if zones.notna().any() and (wall % DAY).any():
         require(zones.notna(), text, "has no UTC offset, unlike other times")

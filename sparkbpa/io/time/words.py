@@ -16,7 +16,7 @@ DATE = re.compile(  # how a date starts
     | (?!\d\d?\.\d\d\.00$) \d\d?([-/.])\ ?\d\d?\2\ ?(\d{{4}}|\d\d)\b
     | (\d{{4}}([-/_]\d\d?|[-:_\ ]?([QMSH]|{WEEK}\ ?)\d\d?|[-\ ]?{MONTH})
       | (\d\d?/|(Q\d|{WEEK}\ ?\d\d?)[-/,\ ]+)\d{{4}})$
-    | (\d+[-\ ]?|{WEEKDAY}(\d+\ )?)?{MONTH}[-,\s]+\d | \d\d?{MONTH}\d{{4}}""",
+    | (\d+[-/\ ]?|{WEEKDAY}(\d+\ )?)?{MONTH}[-/,\s]+\d | \d\d?{MONTH}\d{{4}}""",
     re.IGNORECASE | re.VERBOSE,
 )
 YEAR = re.compile(r"(1[89]|20)\d\d")
