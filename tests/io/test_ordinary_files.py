@@ -63,6 +63,7 @@ def test_listed_figures(case):
         ("when", "T{n} {year}"),
         ("Quartal", "{n}. Quartal {year}"),
         ("tid", "{year}K{n}"),
+        ("tid", "{n}:a kvartalet {year}"),
         ("x", "{year}-{roman}"),
         ("okres", "{roman} kw. {year}"),
         ("x", "{n}Q{short}"),
@@ -129,6 +130,7 @@ def test_padded_numbers_up_to_four_stay_months_and_the_warning_tells_how_to_chan
         ("hi", "MMMM y"),
         ("tr", "y,LLLL"),
         ("pt", "MMM/yy"),
+        ("af", "MMM y"),
         ("ca", "MMMM y"),
         ("fr", "EEE d MMM y"),
         ("ko", "y년 MMMM"),
@@ -139,6 +141,14 @@ def test_months_in_any_language(language, pattern, assert_reads):
     heading = "year,x" if "," in pattern else "x"
     labels = [format_date(month, pattern, language) for month in MONTHS]
     assert_reads(text(f"{heading},a", labels), MONTHS)
+
+
+@pytest.mark.parametrize(
+    ("language", "pattern", "times"),
+    [("th", "MMM y", MONTHS), ("ga", "LLLL y", MONTHS), ("sr", "QQQQ y", QUARTERS)],
+)
+def test_names_of_several_words(language, pattern, times, assert_reads):
+    assert_reads(text("date,a", [format_date(time, pattern, language) for time in times]), times)
 
 
 def test_foreign_months_as_headings(assert_reads):

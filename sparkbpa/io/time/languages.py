@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from functools import cache
 from itertools import chain, pairwise
 
-from sparkbpa.io.time.words import MONTH, MONTH_NAMES, month_number
+from sparkbpa.io.time.words import DATE, MONTH, MONTH_NAMES, YEAR, month_number
 
 # Loading all of Babel's languages takes seconds, so these are tried first.
 COMMON = (
@@ -44,7 +44,10 @@ def in_english(cells: Sequence[str], is_time: bool = False) -> list[str]:
     if not any(words) or len(distinct) > MOST_WORDS or all(map(_is_english, distinct)):
         return _quarters(cells, words, is_time) or list(cells)
     translated = _quarters(cells, words, is_time) or _numbered_months(cells, words)
-    return translated or _months(cells, words, is_time) or list(cells)
+    translated = translated or _months(cells, words, is_time) or list(cells)
+    if is_time and not all(DATE.match(cell) for cell in translated if YEAR.search(cell)):
+        return _whole_names(cells) or translated
+    return translated
 
 
 def _in_digits(cell: str) -> str:
@@ -77,9 +80,9 @@ def _months(cells: Sequence[str], words: Sequence[list[str]], is_time: bool) -> 
         return None
     months = _best_language(words, COMMON)
     fewest_months = 1 if is_time else 2
-    worded = [of_cell for of_cell in words if of_cell]
-    fits_most = sum(map(bool, _numbers(worded, months))) >= 0.9 * len(worded)
-    if not fits_most and n_words > 1 and (is_time or 11 <= n_words <= 14):
+    found = _numbers([of_cell for of_cell in words if of_cell], months)
+    fits = None not in found or len(set(found) - {None}) == 12
+    if not fits and n_words > 1 and (is_time or 11 <= n_words <= 14):
         months = _best_language(words, (*COMMON, *_all_languages()))
         fewest_months = 2
     numbers = _numbers(words, months)
@@ -120,6 +123,28 @@ def _numbered_months(cells: Sequence[str], words: Sequence[list[str]]) -> list[s
 @cache
 def _month_words() -> set[str]:
     return {"mm"}.union(*(_shared_words(language, "months") for language in COMMON))
+
+
+def _whole_names(cells: Sequence[str]) -> list[str] | None:
+    """None unless, beside their years, the cells are just one language's months or quarters.
+
+    This reads the names that have several words, or dots.
+    """
+
+    def letters(text: str) -> str:
+        return re.sub(r"[-\s/.,:'\u2019]", "", _plain(YEAR.sub("", text)))
+
+    years = {cell: found[0] for cell in cells if (found := YEAR.search(cell))}
+    names = set(map(letters, years))
+    if len(names) not in (4, 12):
+        return None
+    kind, mark = ("months", "M") if len(names) == 12 else ("quarters", "Q")
+    for language in _all_languages():
+        numbers = {letters(name): number for name, number in _names(language, kind)}
+        if names <= numbers.keys():
+            spelt = {cell: f"{year}{mark}{numbers[letters(cell)]}" for cell, year in years.items()}
+            return [spelt.get(cell, cell) for cell in cells]
+    return None
 
 
 def _best_language(words: Sequence[list[str]], languages: Iterable[str]) -> dict[str, int]:
@@ -187,9 +212,7 @@ def _quarters(cells: Sequence[str], words: Sequence[list[str]], is_time: bool) -
     if 2 * sum(map(bool, parsed)) <= len(cells) or len(numbers) < 3:
         return None
     marks = {each[2] for each in parsed if each}
-    if len(marks) > 4 or any(not mark.isdisjoint(_OTHER_UNITS) for mark in marks):
-        return None
-    if not all(_means_quarter(mark, is_time) for mark in marks):
+    if len(marks) > 4 or not all(_means_quarter(mark, is_time) for mark in marks):
         return None
     return [_spelt(*each[:2]) if each else cell for cell, each in zip(cells, parsed, strict=True)]
 
@@ -208,6 +231,9 @@ def _means_quarter(mark: frozenset[str], is_time: bool) -> bool:
     """Roman numerals need no word."""
     if not mark or "q" in mark:
         return True
+    mark -= _OTHER_UNITS
+    if not mark:
+        return False
     return _is_among(mark, COMMON) or (is_time and _is_among(mark, _all_languages()))
 
 
