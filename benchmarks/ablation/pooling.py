@@ -53,7 +53,7 @@ def mean_errors(members: Sequence[Member], first_lag: int, ahead: int) -> np.nda
     return np.array(errors)
 
 
-def on_training_span(name: str, horizon: int, rules: list[Rule]) -> list[dict[str, Any]]:
+def on_training_span(name: str, horizon: int, rule_names: list[str]) -> list[dict[str, Any]]:
     """The targets' errors without each rule, over those with all. It nowcasts once."""
     x, y = data_set(name, design=True)
     with patch.object(weights, "pulls", wraps=weights.pulls) as pulls:
@@ -61,7 +61,7 @@ def on_training_span(name: str, horizon: int, rules: list[Rule]) -> list[dict[st
     pool = pulls.call_args_list[0].args
     with_all = mean_errors(*pool)
     rows = []
-    for each in rules:
+    for each in (each for each in RULES if each.name in rule_names):
         with without(each):
             ratios = mean_errors(*pool) / with_all
         change = np.expm1(np.log(ratios).mean())
@@ -78,7 +78,8 @@ def on_training_span(name: str, horizon: int, rules: list[Rule]) -> list[dict[st
 
 def measure(rules: list[Rule]) -> None:
     cases = [("states", 0), *((name, 0) for name in SETS), ("dengue", 4), ("flu-hospital", 4)]
-    by_set = in_parallel(on_training_span, [(*case, rules) for case in cases])
+    names = [each.name for each in rules]
+    by_set = in_parallel(on_training_span, [(*case, names) for case in cases])
     rows = pd.concat(map(pd.DataFrame, by_set))
     table = rows.pivot(index="without", columns="set", values="change")
     table["mean"] = table.mean(axis=1)

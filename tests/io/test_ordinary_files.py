@@ -43,13 +43,20 @@ def assert_reads(save, load):
     return check
 
 
-@pytest.mark.parametrize("case", LISTED, ids=lambda case: case["kind"])
-def test_listed_figures(case):
-    found = sparkbpa.inspect(CASES / case["files"][0])
-    right = case["right"]
+def assert_right(found, right):
     assert all(found[key] == right[key] for key in ("n_series", "n_times", "start", "end", "step"))
     for name, mean in right["means"].items():
         assert found["series"][name] == pytest.approx(mean, abs=1e-6)
+
+
+@pytest.mark.parametrize("case", LISTED, ids=lambda case: case["kind"])
+def test_listed_figures(case):
+    assert_right(sparkbpa.inspect(CASES / case["files"][0]), case["right"])
+
+
+@pytest.mark.parametrize("case", LISTED, ids=lambda case: case["kind"])
+def test_listed_figures_where_files_count_as_large(case, large, spark, look):
+    assert_right(look(str(CASES / case["files"][0]), lambda: spark), case["right"])
 
 
 @pytest.mark.parametrize(
