@@ -158,13 +158,12 @@ def test_a_pool_uses_no_series_that_is_excluded_or_left_out(seed, tmp_path):
 @pytest.mark.parametrize("seed", range(2))
 def test_a_pool_learns_nothing_early_from_a_target_whose_training_ends_later(seed):
     """The late targets' selections and scales rest on steps that the others have yet to see."""
-    case = draw_pool(200 + seed)
-    y = case.y.copy()
-    y.iloc[:75, 3:] = np.nan
-    date = TIMES[100]
+    x, y = (frame.set_axis(TIMES) for frame in pool_cases.regions(np.random.default_rng(seed)))
+    y.iloc[:60, 4:] = np.nan
+    date = TIMES[99]
 
     def estimates(spoilt_after):
-        tables = [published(frame, False, spoilt_after) for frame in (case.x, y)]
+        tables = [published(frame, False, spoilt_after) for frame in (x, y)]
         return sparkbpa.nowcast(*tables, separate=True, pairs=2)
 
     before = estimates(TIMES[-1])
