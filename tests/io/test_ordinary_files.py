@@ -194,6 +194,11 @@ def test_any_spelling_of_the_date_takes_such_a_part(heading, day, part, length, 
     assert_reads(text(f"{heading},{part},a", labels), times)
 
 
+def test_minutes_beside_a_day_are_no_hours(assert_reads):
+    times = pd.date_range("2023-01-13", periods=24, freq="min")
+    assert_reads(text("year,month,day,minute,a", times.strftime("%Y,%m,%d,%M")), times)
+
+
 @pytest.mark.parametrize(("first", "n_hours"), [("2023-03-25", 71), ("2023-10-28", 73)])
 def test_numbered_half_hours_follow_the_clock_when_it_changes(first, n_hours, save, load):
     times = pd.date_range(first, periods=2 * n_hours, freq="30min", tz="Europe/Berlin")

@@ -58,7 +58,7 @@ _YEAR_AND_NUMBER = {  # Under a heading that names such parts, more spellings ar
     False: r"^(\d{4})[-/_: ](\d\d?)$",
     True: r"^(\d{4})[-/_:. ]?(\d\d?)$",
 }
-_DATE_FIELDS = {"year", "month", "day"}
+_DATE_FIELDS = ["day", "month", "year"]
 _SEPARATOR = "\x1f"
 
 
@@ -281,7 +281,8 @@ class TimeFormat:
         if len(self.columns) == 2:
             period_column = 1 - years[0]
             return self._from_periods(parts[years[0]], parts[period_column], period_column, notes)
-        if len(self.columns) == 4 and {*map(hinted_role, self.columns[:3])} == _DATE_FIELDS:
+        *date_roles, last_role = map(hinted_role, self.columns)
+        if sorted(map(str, date_roles)) == _DATE_FIELDS and last_role not in ("minute", "second"):
             date = replace(self, columns=self.columns[:3])
             days = date._from_fields(parts[[0, 1, 2]], shown).wall
             return text, self._with_clock(days, parts[3], shown, notes)
