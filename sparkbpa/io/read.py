@@ -239,9 +239,8 @@ def _usable_targets(
     If all are empty or constant they are refused. Some of several may also be so on their
     `training` values, or have too few of those.
     """
-    faults = {
-        name: _fault(values, f"from {grid.times().span()}") for name, values in targets.items()
-    }
+    span = f"from {grid.times().span()}"
+    faults = {name: _fault(values, span) for name, values in targets.items()}
     if all(faults.values()):
         name, fault = next(iter(faults.items()))
         raise InputError(

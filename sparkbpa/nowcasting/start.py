@@ -51,6 +51,7 @@ def start(
 ) -> list[Start]:
     """Each group's horizons in ascending order. `run.nowcast` describes the parameters."""
     selections = each_selection(stored) if stored else []
+    first_vintage = data.origin.first_vintage()
     calls = []
     for part in parts:
         own = [run for run in selections if not run.record.targets.keys().isdisjoint(part.targets)]
@@ -59,7 +60,6 @@ def start(
             others = {*stored.record.targets, *stored.record.targets_left_out} - {*part.targets}
             part = replace(part, left_out=part.left_out | dict.fromkeys(others, "another target"))
         releases = data.releases(part, [*part.target_names, *map(str, part.controls)])
-        first_vintage = data.origin.first_vintage()
         brief = _Brief(
             part, releases, first_vintage, select_options, options, own or selections[:1]
         )

@@ -54,9 +54,10 @@ def _whole_table(rows: Sequence[Sequence[str]], header: Header, notes: Notes) ->
     follows_a_gap = False
     for number in range(header.data_start, len(rows)):
         n_filled = sum(map(bool, rows[number]))
-        below = next(filter(any, rows[number + 1 : number + 4]), ())
-        if follows_a_gap and heads_another_table(rows[number], below, headers[-1].names):
-            headers.append(Header(rows[number], number + 1))
+        if follows_a_gap:
+            below = next(filter(any, rows[number + 1 : number + 4]), ())
+            if heads_another_table(rows[number], below, headers[-1].names):
+                headers.append(Header(rows[number], number + 1))
         follows_a_gap = not n_filled or (follows_a_gap and n_filled == 1)
 
     stops = [*(each.data_start - 1 for each in headers[1:]), len(rows)]

@@ -170,11 +170,12 @@ class NumberFormat:
                 f"{word!r} in column {name!r} is not a number{mark}. Correct it, pass it to "
                 "--na-values if it means missing, or leave the column out with --exclude."
             )
-        self._refuse_mixed_units(distinct.drop_null().to_pylist(), name)
+        if self.units:
+            self._refuse_mixed_units(distinct.drop_null().to_pylist(), name)
         return np.array(numbers, float)[pc.index_in(cells, distinct).to_numpy()]
 
     def _refuse_mixed_units(self, texts: Sequence[str], name: str) -> None:
-        units = {self._split_unit(text)[1] for text in texts} - {""} if self.units else set()
+        units = {self._split_unit(text)[1] for text in texts} - {""}
         if len(units) > 1:
             raise InputError(
                 f"Column {name!r} mixes the units {listing(sorted(units))}. Write it in one, or "

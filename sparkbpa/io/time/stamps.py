@@ -13,7 +13,7 @@ from sparkbpa.io.time.zones import SPARK_ZONE, are_midnights
 from sparkbpa.model.grid import Times
 from sparkbpa.model.steps import DAY, HOUR, NO_TIME, SECOND
 
-MOST_ZONES = 12
+MOST_ZONES = 12  # in one column; more different offsets are the ends of ranges
 _OFFSET = r"(?(2) ?[+-]\d\d:?\d*|(?!))"  # only after a time of day, or 2024-01 would have one
 _STAMP = rf"^(.*?)(?:(?:T|,? +){CLOCK.pattern}|T(\d\d))? ?(Z|UTC|GMT|{_OFFSET})?$"
 

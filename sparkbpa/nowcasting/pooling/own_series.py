@@ -107,9 +107,8 @@ def _best(totals: Mapping[str, np.ndarray], n_targets: int) -> tuple[str, ...]:
     fewest = min(n_targets, max(3, LEAST_SHARE * n_targets))
     common = [query for query, (count, _) in totals.items() if count >= fewest]
     common.sort(key=lambda query: (-abs(totals[query][1]), query))
-    return tuple(query for query in common if id_column(query) == id_column(common[0]))[
-        :MOST_QUERIES
-    ]
+    believed = [query for query in common if id_column(query) == id_column(common[0])]
+    return tuple(believed[:MOST_QUERIES])
 
 
 def _copies_of(
