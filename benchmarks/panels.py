@@ -11,6 +11,7 @@ import pyarrow.parquet as pq
 from pyarrow import csv
 
 from benchmarks.common import in_parallel
+from sparkbpa.model.series import standardised
 from sparkbpa.synthetic import PERIOD, autoregressive
 
 PER_FILE = 50_000
@@ -53,6 +54,11 @@ def write_file(
     glitches: float,
 ) -> None:
     values = with_glitches(chunk(number, n_series, n_times, shared, counts), glitches, number)
+    write_packed(folder, number, values)
+
+
+def write_packed(folder: Path, number: int, values: np.ndarray) -> None:
+    n_series, n_times = values.shape
     columns = {
         "series_id": [f"q{number * PER_FILE + row:08d}" for row in range(n_series)],
         "start": np.full(n_series, np.datetime64("2010-01-03")),
@@ -94,6 +100,49 @@ def write_targets(folder: Path, values: np.ndarray, counts: bool) -> None:
     weeks = pd.date_range("2010-01-03", periods=n_times, freq="7D", name="week")
     pd.DataFrame(targets, weeks).to_csv(folder / "targets.csv")
     pd.DataFrame({"y": y, "seasonal": y + winter}, weeks).to_csv(folder / "target.csv")
+
+
+def searches(number: int, n_series: int, n_times: int) -> np.ndarray:
+    """Weekly counts, (series, times), that are like those of real queries.
+
+    A topic's log rate has a yearly season, three of 20 slow factors, and a course of its own.
+    The queries of one topic are near-copies. Their popularity has a long tail: the median is 3 a
+    week, and one in a hundred has over 300. The first five are popular, and have ten copies each.
+    """
+    factors = autoregressive(np.random.default_rng(0).standard_normal((n_times, 20)), 0.95).T
+    years = np.arange(n_times) / PERIOD - np.arange(12)[:, None] / 12
+    seasons = standardised(np.exp(2 * np.cos(2 * np.pi * years)))
+
+    random = np.random.default_rng([number, 2])
+    topics = np.arange(n_series).repeat(random.zipf(2.5, n_series).clip(max=100))[:n_series]
+    popularity = np.exp(random.normal(np.log(3), 2, (n_series, 1)))
+    if number == 0:
+        topics[:55] = topics[-1] + 1 + np.arange(55) % 5
+        popularity[:55] = random.uniform(100, 1000, (55, 1))
+    n_topics = topics.max() + 1
+    log_rates = 0.3 * autoregressive(random.standard_normal((n_times, n_topics)), 0.7).T
+    log_rates += random.exponential(0.15, (n_topics, 1)) * random.choice(seasons, n_topics)
+    for _ in range(3):
+        log_rates += random.normal(0, 0.15, (n_topics, 1)) * random.choice(factors, n_topics)
+    return random.poisson(popularity * np.exp(log_rates)[topics]).astype(np.float32)
+
+
+def write_searches(folder: Path, number: int, n_times: int) -> None:
+    write_packed(folder, number, searches(number, PER_FILE, n_times))
+
+
+def build_searches(root: Path, n_series: int, n_times: int) -> Path:
+    """A folder of `searches`, whose target `y` is a count that follows the first five."""
+    folder = root / f"{n_series}x{n_times}-searches"
+    if not (folder / "target.csv").exists():
+        (folder / "candidates").mkdir(parents=True, exist_ok=True)
+        files = [(folder / "candidates", k, n_times) for k in range(n_series // PER_FILE)]
+        in_parallel(write_searches, files)
+        drivers = standardised(np.log1p(searches(0, PER_FILE, n_times)[:5]))
+        log_rate = 0.3 * drivers.sum(axis=0) + 0.3 * chunk(10**6, 1, n_times, 0)[0]
+        weeks = pd.date_range("2010-01-03", periods=n_times, freq="7D", name="week")
+        pd.DataFrame({"y": np.round(1000 * np.exp(log_rate))}, weeks).to_csv(folder / "target.csv")
+    return folder
 
 
 def build_logs(root: Path, n_series: int, n_times: int) -> Path:
