@@ -2,7 +2,9 @@
 
 import multiprocessing
 import time
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from math import inf
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -40,20 +42,24 @@ class Case:
     """A run on a generated panel."""
 
     name: str
-    n_series: int
-    n_times: int
-    correlation: float
+    build: Callable[[], Path]  # the panel's folder
     options: dict[str, Any]
 
 
+def _panel(n_series: int, n_times: int, correlation: float = 0) -> Callable[[], Path]:
+    return partial(panels.build, WORK, n_series, n_times, correlation)
+
+
 CASES = [
-    Case("million", 1_000_000, 520, 0, PLAIN),
-    Case("plain", 100_000, 520, 0, PLAIN),
-    Case("defaults", 50_000, 520, 0, {}),
-    Case("short", 100_000, 130, 0, {}),
-    Case("correlated", 200_000, 520, 0.8, PLAIN | {"pairs": 8}),
-    Case("small", 3000, 200, 0, {"selector": "adaptive-lasso", "pairs": 20}),
-    Case("tall", 100, 10_000, 0, {"preset": "paper", "q": 12}),
+    Case("million", _panel(1_000_000, 520), PLAIN),
+    Case("plain", _panel(100_000, 520), PLAIN),
+    Case("defaults", _panel(50_000, 520), {}),
+    Case("searches", partial(panels.build_searches, WORK, 200_000, 520), {}),
+    Case("short", _panel(100_000, 130), {}),
+    Case("correlated", _panel(200_000, 520, 0.8), PLAIN | {"pairs": 8}),
+    Case("factors", _panel(200_000, 520, 0.8), {}),
+    Case("small", _panel(3000, 200), {"selector": "adaptive-lasso", "pairs": 20}),
+    Case("tall", _panel(100, 10_000), {"preset": "paper", "q": 12}),
 ]
 
 
@@ -149,11 +155,32 @@ RULES: list[Rule] = [
         "wider_working_sets_save_a_short_history_a_scan",
     ),
     _trick(
-        "resting-bounds",
-        "correlated",
-        "scan.correlations.PIECES_WITHOUT_BOUNDS",
+        "single-pairs",
+        "searches",
+        "scan.kernel.FEW_PAIRS",
         0,
-        "bounds_that_rule_out_little_are_seldom_tried",
+        "a_series_is_scored_only_for_the_fits_that_it_may_lead",
+    ),
+    _trick(
+        "hiding-factors",
+        "searches",
+        "stability.preparing.HIDING_SHARE",
+        -1,
+        "factors_that_hide_nothing_cost_no_scan",
+    ),
+    _trick(
+        "beyond-controls",
+        "factors",
+        "confirm.rivals.RivalScreen._beyond_controls",
+        lambda screen, x: x,
+        "series_that_a_control_explains_are_ruled_out_all_the_same",
+    ),
+    _trick(
+        "weak-proposals",
+        "factors",
+        "confirm.rivals.WEAK_T",
+        0,
+        "a_weak_proposal_has_few_rivals_to_score",
     ),
     _trick(
         "beside-factors",
@@ -223,7 +250,7 @@ def measure(rules: list[Rule]) -> None:
         tricks = [rule for rule in rules if isinstance(rule, Trick) and rule.case == case.name]
         if not tricks:
             continue
-        folder = panels.build(WORK, case.n_series, case.n_times, case.correlation)
+        folder = case.build()
         with_all = _in_new_process(folder, case)
         for trick in tricks:
             lacking = _in_new_process(folder, case, trick.name)

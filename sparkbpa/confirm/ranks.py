@@ -12,11 +12,13 @@ import numpy as np
 
 from sparkbpa.confirm.clusters import ALIKE, near_copy_signs, unit_rows
 from sparkbpa.confirm.partial import Half, Halves
+from sparkbpa.confirm.rivals import RivalScreen
 from sparkbpa.confirm.stepwise import LinearModel
 from sparkbpa.model.design import Design, Predictor, WorkingSet
 from sparkbpa.model.panel import BATCH_VALUES, SeriesBatch, in_pieces
 from sparkbpa.model.series import filtered, residuals, shifted
 from sparkbpa.scan.correlations import MARGIN, FitResidual, ScanRequest, Scorer
+from sparkbpa.scan.kernel import positions
 from sparkbpa.scan.pieces import Piece
 from sparkbpa.scan.segments import Segments
 
@@ -27,7 +29,7 @@ TIE = 1e-7  # a squared correlation must be larger by this share to count as lar
 LEAST_ESTIMATED_RANK = 5000
 SAMPLING = 16  # one series in 16 gives such a rank to within 6%
 FEWEST_TO_BOUND = 500  # series in a piece
-SPARSE_SHARE = 0.12  # halves with more of the series to score share one product with them all
+SPARSE_SHARE = 0.3  # halves with more of the series to score share one product with them all
 WEIGHT_VALUES = 20_000_000  # the most that one process sets up at a time for series that it holds
 
 
@@ -125,9 +127,7 @@ class Ranker:
 
     def count_extras(self) -> np.ndarray:
         """The same for the targets' lags, which compete but are not in the panel."""
-        rows = self.design.rows
-        x = np.zeros((len(self.design.extras), self.design.n_window_steps))
-        x[:, rows - rows[0]] = self.design.columns({}, rows)
+        x = self.design.on_window(self.design.columns({}, self.design.rows))
         return self._beats_exactly(x).sum(axis=2)
 
     def _count_held(self) -> None:
@@ -156,7 +156,7 @@ class Ranker:
             window = self.design.window(lag)
             clear_wins, unsure = self._clear_wins(x[:, window], piece.sizes, may_beat, wanted)
             exact = filtered(shifted(batch.values[unsure].astype(float)), self.design.filter)
-            half, proposal, series = np.nonzero(self._beats_exactly(exact[:, window]) & wanted)
+            half, proposal, series = positions(self._beats_exactly(exact[:, window]) & wanted)
             wins = _Wins.join([clear_wins, _Wins(half, proposal, unsure[series])])
             wins = wins.only(~self._is_near_copy(batch, lag, wins))
             places = np.ravel_multi_index((wins.half, wins.proposal), self.counts.shape)
@@ -175,7 +175,7 @@ class Ranker:
         unsure = np.zeros(len(x), bool)
         for halves, series in _blocks_to_score(may_beat):
             scores, imprecise = self.single.only(halves).scores(x[series], sizes[series])
-            half, proposal, rival = np.nonzero(scores >= low[halves])
+            half, proposal, rival = positions(scores >= low[halves])
             is_close = scores[half, proposal, rival] <= self.high[halves[half], proposal, 0]
             imprecise[rival[is_close]] = True
             unsure[series[imprecise]] = True
@@ -189,54 +189,37 @@ class Ranker:
         scores, _ = self.double.scores(x)
         return scores > self.scores * (1 + TIE)
 
-    @cached_property
-    def _segments(self) -> Segments | None:
-        return Segments.of(self.request.model.as_controls, self.request.halves)
-
     def _may_beat(self, piece: Piece) -> np.ndarray:
-        """Which series may beat some proposal, as (halves, series), by bounds on their variances.
+        """Which series may beat a proposal whose rank is not estimated, as (halves, series)."""
+        if len(piece.sizes) < FEWEST_TO_BOUND or self._screen is None:
+            return np.ones((len(self.counts), len(piece.sizes)), bool)
+        return self._screen.may_beat(piece)
 
-        Let r be a series' correlation with the model's residual, given the model, and e the share
-        of its sum of squares that the model explains. It beats a score s outside the model only if
-        r^2 > s, and one inside only if r^2 > s (1 - e) / (1 + sqrt(e))^2.
-        """
-        shape = (len(self.counts), len(piece.sizes))
-        if len(piece.sizes) < FEWEST_TO_BOUND or self._segments is None:
-            return np.ones(shape, bool)
-        in_model = self.single.unique.any(axis=2, keepdims=True)
-        least_inside = self.low.min(axis=1, where=in_model & ~self.estimated, initial=1e3)
-        least_outside = self.low.min(axis=1, where=~in_model & ~self.estimated, initial=1e3)
-        by_time = piece.by_time(self.design.filter)
-        may_beat = np.zeros(shape, bool)
-        for lag in self.design.lags:
-            x = by_time[self.design.window(lag)]
-            squares = self._segments.squares(x)
-            rss = self._segments.least_rss(x, squares, piece.sizes)
-            unexplained = rss / (self._segments.most_squares(x, squares) + 1e-30)
-            needed_inside = least_inside * unexplained / np.square(1 + np.sqrt(1 - unexplained))
-            products = self.single.kernel.directions[:, 0] @ x
-            may_beat |= np.square(products) > np.minimum(needed_inside, least_outside) * rss
-        return may_beat
+    @cached_property
+    def _screen(self) -> RivalScreen | None:
+        segments = Segments.of(self.request.model.as_controls, self.request.halves)
+        if segments is None:
+            return None
+        to_beat = np.where(self.estimated, np.float32(np.inf), self.low)[..., 0]
+        return RivalScreen.of(self.design, self.single, segments, to_beat)
 
     def _is_near_copy(self, batch: SeriesBatch, lag: int, wins: _Wins) -> np.ndarray:
         """For each win at a lag, whether the series is in the cluster of the proposal."""
         leaders = self.request.series
         if not leaders or not len(wins.series):
             return np.zeros(len(wins.series), bool)
-        positions, rival_of_win = np.unique(wins.series, return_inverse=True)
-        rivals = batch.only(positions)
-        likeness = self._likeness(rivals.values, Piece.of_clean(rivals).filtered(()))
-        is_alike = dict(zip(leaders, likeness.T > ALIKE**2 / MARGIN, strict=True))
-        is_copy = np.zeros((self.counts.shape[1], len(positions)), bool)
-        for k, (name, proposal_lag) in enumerate(self.request.proposals.predictors):
-            if name not in leaders or proposal_lag != lag:
-                continue
-            suspects = np.unique(rival_of_win[(wins.proposal == k) & is_alike[name][rival_of_win]])
-            if len(suspects):
-                others = dict(zip(*rivals.only(suspects), strict=True))
-                signs = near_copy_signs(self.design, {name: leaders[name]}, others)
-                is_copy[k, suspects] = signs[0] != 0
-        return is_copy[wins.proposal, rival_of_win]
+        rivals = np.flatnonzero(np.bincount(wins.series))
+        piece = Piece.of_clean(batch.only(rivals))
+        likeness = self._likeness(piece.clean.values, piece.filtered(()))
+        is_copy = np.zeros((self.counts.shape[1], len(batch.ids)), bool)
+        suspects = rivals[likeness.max(axis=1) > ALIKE**2 / MARGIN]
+        if len(suspects):
+            others = dict(zip(*batch.only(suspects), strict=True))
+            signs = dict(zip(leaders, near_copy_signs(self.design, leaders, others), strict=True))
+            for k, (name, proposal_lag) in enumerate(self.request.proposals.predictors):
+                if name in leaders and proposal_lag == lag:
+                    is_copy[k, suspects] = signs[name] != 0
+        return is_copy[wins.proposal, wins.series]
 
     @cached_property
     def _likeness(self) -> Scorer:

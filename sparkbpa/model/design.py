@@ -54,6 +54,12 @@ class Design:
     def n_window_steps(self) -> int:
         return int(self.rows[-1] + 1 - self.rows[0])
 
+    def on_window(self, on_rows: np.ndarray) -> np.ndarray:
+        """From (k, rows) to (k, the window's steps), with zeros at the steps that are no rows."""
+        spread = np.zeros((len(on_rows), self.n_window_steps))
+        spread[:, self.rows - self.rows[0]] = on_rows
+        return spread
+
     def n_predictors(self, n_series: int) -> int:
         return n_series * len(self.lags) + len(self.extras)
 

@@ -34,7 +34,7 @@ class SeriesBatch(NamedTuple):
 
     def is_in(self, ids: Set[str]) -> np.ndarray:
         """A mask of the series with exactly these ids."""
-        return np.fromiter(map(ids.__contains__, self.ids), bool, len(self.ids))
+        return np.fromiter(map(ids.__contains__, self.ids.tolist()), bool, len(self.ids))
 
     def only(self, rows: np.ndarray | slice) -> SeriesBatch:
         """The series that a mask, positions or a slice pick. A full mask makes no copy."""
@@ -44,7 +44,9 @@ class SeriesBatch(NamedTuple):
 
     def without(self, ids: Set[str]) -> SeriesBatch:
         """The batch less the series with exactly these ids."""
-        return self.only(~self.is_in(ids)) if ids else self
+        if not ids or ids.isdisjoint(self.ids.tolist()):
+            return self
+        return self.only(~self.is_in(ids))
 
 
 def in_pieces(batches: Iterable[SeriesBatch]) -> Iterator[SeriesBatch]:

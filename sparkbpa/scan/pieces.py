@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -73,8 +73,12 @@ class Piece:
 def fingerprints(hashes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """A hash of each series, from the `hashes` of their ids and their values, (series, T)."""
     words = np.ascontiguousarray(values).view(np.uint32)
-    salt = np.random.default_rng(0).integers(1 << 31, size=words.shape[1], dtype=np.uint32)
-    return (hashes | 1) * (np.einsum("nt,t->n", words, salt * 2 + 1) + np.uint64(1))
+    return (hashes | 1) * (np.einsum("nt,t->n", words, _odd_salt(words.shape[1])) + np.uint64(1))
+
+
+@lru_cache
+def _odd_salt(size: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(1 << 31, size=size, dtype=np.uint32) * 2 + 1
 
 
 def normalised(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -41,9 +41,7 @@ class Segments:
             return None
         first = design.rows[0]
         count = design.n_window_steps // length
-        basis = design.span(design.rows)
-        controls = np.zeros((len(basis), design.n_window_steps))
-        controls[:, design.rows - first] = basis
+        controls = design.on_window(design.span(design.rows))
         in_fit = np.zeros((len(fits), design.n_window_steps), bool)
         for number, rows in enumerate(fits):
             in_fit[number, rows - first] = True
@@ -55,7 +53,7 @@ class Segments:
             steps = np.flatnonzero(whole_segments.repeat(length))
             sizes, axes = np.linalg.eigh(controls[:, steps] @ controls[:, steps].T)
             is_clear = sizes > 1e-6
-            if len(steps) < 2 * len(basis) or is_clear.sum() < len(design.span(first + steps)):
+            if len(steps) < 2 * len(controls) or is_clear.sum() < len(design.span(first + steps)):
                 return None
             whitening.append(axes.T * (is_clear / np.sqrt(sizes.clip(1e-6)))[:, None])
         by_segment = controls[:, : count * length].reshape(-1, count, length).transpose(1, 0, 2)
@@ -91,8 +89,8 @@ class Segments:
 
 
 def _segment_length(design: Design, fits: Sequence[np.ndarray]) -> int:
-    """A fraction of the fits' mean block, but short enough to give some 40 segments."""
+    """A fraction of the fits' mean block, but short enough to give some 64 segments."""
     n_blocks = sum(1 + np.count_nonzero(np.diff(rows) > 1) for rows in fits)
     block_length = sum(map(len, fits)) / n_blocks
-    longest = max(design.n_window_steps // 40, SHORTEST_SEGMENT)
+    longest = max(design.n_window_steps // 64, SHORTEST_SEGMENT)
     return min(round(block_length / SEGMENTS_PER_BLOCK), longest)

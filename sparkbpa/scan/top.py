@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sparkbpa.scan.kernel import positions
+
 
 class _Entries(NamedTuple):
     """Scores of series in columns. Each array is (entries,)."""
@@ -29,10 +31,11 @@ class TopSeries:
 
     def add(self, ids: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """Consider `scores`, which are (series, columns). Returns the ids that may lead."""
-        rows, columns = np.nonzero(scores >= self.floor)
+        by_column = scores.T  # as the kernel lays them out
+        columns, rows = positions(by_column >= self.floor[:, None])
         if len(rows) > 2 * self.keep * len(self.floor):
             self.floor = np.maximum(self.floor, np.partition(scores, -self.keep, 0)[-self.keep])
-            rows, columns = np.nonzero(scores >= self.floor)
+            columns, rows = positions(by_column >= self.floor[:, None])
         if len(rows):
             self._entries.append(_Entries(ids[rows], columns, scores[rows, columns]))
         self._waiting += len(rows)

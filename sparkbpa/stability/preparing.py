@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sparkbpa.confirm.clusters import distinct_share
+from sparkbpa.confirm.clusters import distinct_share, unit_rows
 from sparkbpa.confirm.rules import common_factors
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.model.design import Design, WorkingSet, with_controls
 from sparkbpa.model.panel import LocalPanel
 from sparkbpa.model.refusals import or_refusal
-from sparkbpa.model.series import UNDEFINED
+from sparkbpa.model.series import UNDEFINED, residuals
 from sparkbpa.model.settings import Settings
 from sparkbpa.model.workers import RawSeries
 from sparkbpa.prepare.regression import best_filter, describe_fits, plain_design
@@ -35,6 +35,7 @@ from sparkbpa.stability.state import Refused, Selection, TargetRun
 log = logging.getLogger("sparkbpa")
 
 MOST_FACTORS = 20  # that scans look past when they gather working sets
+HIDING_SHARE = 0.6  # of the leading series' variance, from which factors are worth looking past
 
 
 class _Choices(NamedTuple):
@@ -135,10 +136,26 @@ def _choose(findings: Findings, raw: RawSeries) -> _Choices:
 
     designs = [target.design for target in targets]
     blocks = choose_blocks(designs, sample, plan.settings, plan.periods, notes)
-    factors = list(common_factors(designs[0], sample, {}, MOST_FACTORS))[::-1]
+    factors = _hiding_factors(designs[0], sample, any_strongest)
     null_runs = [null for target in targets for null in _null_runs(plan, target)]
     target_lags = plan.settings.target_lags
     return _Choices(target_lags, as_ranks, blocks, factors, targets + null_runs, notes)
+
+
+def _hiding_factors(design: Design, sample: WorkingSet, strongest: WorkingSet) -> list[np.ndarray]:
+    """The panel's common factors, strongest first, if they can hide the true predictors.
+
+    They can where the series that lead the first scan are mostly made of them. Looking past weaker
+    factors costs more than it finds.
+    """
+    factors = common_factors(design, sample, {}, MOST_FACTORS)
+    if not len(factors) or not strongest:
+        return []
+    plain = design.filtered_by(())
+    leaders = unit_rows(design, strongest, controlled=True)
+    left = residuals(leaders, with_controls(plain, factors).span(design.rows))
+    explained = 1 - np.median(np.square(left).sum(axis=1))
+    return list(factors[::-1]) if explained > HIDING_SHARE else []
 
 
 def _bound(settings: Settings, design: Design, sample: WorkingSet, n_usable: int) -> Bound:

@@ -11,15 +11,14 @@ import sparkbpa
 from sparkbpa.confirm.ranks import RankRequest
 from sparkbpa.confirm.stepwise import LinearModel
 from sparkbpa.lasso import selectors, solve
-from sparkbpa.model.design import Design
+from sparkbpa.model.design import Design, with_controls
 from sparkbpa.model.panel import SeriesBatch
 from sparkbpa.model.series import Cleaning, rms
 from sparkbpa.scan import candidates
 from sparkbpa.scan.copies import TargetCopies
 from sparkbpa.scan.correlations import FitResidual, ScanRequest
-from sparkbpa.scan.kernel import Kernel
+from sparkbpa.scan.kernel import Kernel, Projection
 from sparkbpa.scan.pieces import Piece
-from sparkbpa.scan.segments import Segments
 from sparkbpa.stability import engine
 from sparkbpa.stability.blocks import Blocks
 from tests.audit import PLAIN, weekly
@@ -34,8 +33,8 @@ def spy(owner, name):
 
 
 def n_scored(projections):
-    """How many pairs of a series and a fit went through the kernel."""
-    return sum(len(call.args[0].masks) * len(call.args[1]) for call in projections.call_args_list)
+    """How many pairs of a series and a fit the kernel has multiplied, from its sums of squares."""
+    return sum(np.count_nonzero(call.args[1]) for call in projections.call_args_list)
 
 
 def problem(n_series, strength=1.0):
@@ -51,7 +50,7 @@ def problem(n_series, strength=1.0):
 def share_scored(request, batch):
     """The share of all pairs of a series and a half that a scan scores."""
     accumulator = request.accumulator()
-    with spy(Kernel, "project") as projections:
+    with patch.object(Projection, "of", wraps=Projection.of) as projections:
         accumulator.add(Piece.of_clean(batch))
         accumulator.result()
     return n_scored(projections) / (len(batch.ids) * HALVES)
@@ -79,18 +78,28 @@ def test_a_scan_scores_few_series_exactly():
     assert share_scored(ScanRequest(design, fits, 10), batch) < 0.25
 
 
-def test_bounds_that_rule_out_little_are_seldom_tried():
-    design, halves, batch = problem(100)
-    fits = [FitResidual(rows, design.response(rows)) for rows in halves]
-    accumulator = ScanRequest(design, fits, keep=10_000).accumulator()
-    with spy(Segments, "least_rss") as bounds:
-        for _ in range(20):
-            accumulator.add(Piece.of_clean(batch))
-    assert 1 < bounds.call_count <= 5
+def test_a_series_is_scored_only_for_the_fits_that_it_may_lead():
+    design, halves, batch = problem(2000)
+    fits = [FitResidual(rows, design.response(rows), least=0.25) for rows in halves]
+    assert share_scored(ScanRequest(design, fits, 100), batch) < 0.03
 
 
 def test_ranking_scores_few_series_exactly():
     assert share_ranked(2000, strength=1) < 0.05
+
+
+def test_series_that_a_control_explains_are_ruled_out_all_the_same():
+    design, halves, batch = problem(2000)
+    factor = np.random.default_rng(1).normal(size=T)
+    batch = batch._replace(values=batch.values + 3 * factor)
+    model = LinearModel.of(
+        with_controls(design, factor[None]), {"s0": batch.values[0]}, [("s0", 0)]
+    )
+    assert share_scored(RankRequest(model, model, halves, {}), batch) < 0.05
+
+
+def test_a_weak_proposal_has_few_rivals_to_score():
+    assert share_ranked(2000, strength=0.45) < 0.05
 
 
 def test_a_half_scores_only_its_own_rivals():
@@ -139,6 +148,13 @@ def test_a_rough_first_lasso_saves_a_scan(monkeypatch):
     with patch.object(solve, "_rough", selectors.Lasso()):
         with_full_lasso = scans()
     assert scans() < with_full_lasso
+
+
+def test_factors_that_hide_nothing_cost_no_scan():
+    data = frames(4000, 200, 0.2)
+    fits_alone = sparkbpa.select(*data, q=8, pairs=10, confirm=False).manifest["passes"]
+    confirmed = sparkbpa.select(*data, q=8, pairs=10, confirm=True).manifest["passes"]
+    assert confirmed == fits_alone + 1  # for the ranks
 
 
 def test_looking_beside_the_factors_saves_a_scan(monkeypatch):
@@ -190,6 +206,6 @@ def test_a_first_scan_that_returns_more_saves_a_later_one():
 
 
 def test_wider_working_sets_save_a_short_history_a_scan():
-    planted = sparkbpa.search_panel(1000, 160, family=10)
+    planted = sparkbpa.search_panel(3000, 160, seed=1)
     result = sparkbpa.select(planted.candidates, planted.target, q=12, pairs=20, **PLAIN)
     assert result.manifest["passes"] <= 4
