@@ -31,6 +31,9 @@ FLAGS = {  # spark-submit's own names for the settings that matter here
     "--files": "spark.files",
 }
 QUICK_JVM = ["-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-XX:-UsePerfData"]
+# A run without Spark options has no connectors. Python then reads the files, and the JVM only
+# passes buffers on. It needs no optimising compiler, and is faster if they reuse a little memory.
+LIGHT_JVM = ["-XX:TieredStopAtLevel=1", "-XX:NewRatio=12"]
 
 
 def main(arguments: list[str]) -> None:
@@ -52,7 +55,7 @@ def main(arguments: list[str]) -> None:
     if os.environ.get("SPARK_REMOTE") or {"-h", "--help"} & {*job_options}:
         os.execv(sys.executable, [sys.executable, script, *job_options])  # no JVM is needed
     if re.fullmatch(r"local(\[.*\])?", given.get("spark.master", "local")):
-        options = prepare_local(given) + options
+        options = prepare_local(given, is_bare=not (given or options)) + options
     else:
         options = prepare_cluster(given, options, job_options)
     command = [spark_submit(), "--name", f"sparkbpa-{job}", *options, script, *job_options]
@@ -142,20 +145,27 @@ def prepare_cluster(given: dict[str, str], options: list[str], job_options: list
     return options
 
 
-def prepare_local(given: dict[str, str]) -> list[str]:
-    """Settings for one machine, and an environment in which Spark starts quickly."""
+def prepare_local(given: dict[str, str], is_bare: bool) -> list[str]:
+    """Settings for one machine, and an environment in which Spark starts quickly.
+
+    A run `is_bare` if the user gave Spark no options or settings.
+    """
     os.environ.setdefault("SPARK_LOCAL_IP", "127.0.0.1")
     os.environ |= {"PYSPARK_PYTHON": sys.executable, "PYSPARK_DRIVER_PYTHON": sys.executable}
     own = os.environ.get("SPARK_SUBMIT_OPTS", "")
     chose_collector = "GC" in own + given.get("spark.driver.extraJavaOptions", "")
     flags = [flag for flag in local_java_options() if not (chose_collector and "GC" in flag)]
+    settings = local_settings()
+    if is_bare and not own:
+        flags += LIGHT_JVM
     if spark_home() == bundled_spark():
         use_java()
         if "spark.submit.pyFiles" not in given:
             use_installed_pyspark()
+            settings["spark.python.daemon.module"] = "sparkbpa.spark.daemon"
         flags += class_archive()
     os.environ["SPARK_SUBMIT_OPTS"] = f"{shlex.join(flags)} {own}"
-    return defaults(local_settings(), given)
+    return defaults(settings, given)
 
 
 def use_installed_pyspark() -> None:

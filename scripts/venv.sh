@@ -47,6 +47,8 @@ install_venv() (
   touch "$venv/unfinished"
   PYTHONUNBUFFERED=1 "$venv/bin/python" -m pip install --disable-pip-version-check \
     --constraint "$root/constraints.txt" --editable "$root${extra:+[$extra]}" | show_progress
+  # An editable install compiles nothing, and with PYTHONDONTWRITEBYTECODE no run would either.
+  "$venv/bin/python" -m compileall -qq "$root/sparkbpa" || true
   rm "$venv/unfinished"
   cp "$root/constraints.txt" "$venv/constraints.txt"
   cp "$root/constraints.txt" "$stamp"

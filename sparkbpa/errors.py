@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-import pyarrow as pa
-
 
 class InputError(ValueError):
     """Bad data or options. The message names the cause and the remedy; commands exit 2 on it."""
@@ -28,6 +26,8 @@ class Notes:
 @contextmanager
 def errors_in(name: str) -> Iterator[None]:
     """Start the message of any fault with the name of the file or table that is being read."""
+    import pyarrow as pa  # slow to import, and scripts/submit.sh does without it
+
     try:
         yield
     except InputError as error:

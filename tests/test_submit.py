@@ -10,7 +10,12 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).parents[1]
-MOCK = f"#!{sys.executable}\nimport json, sys\nprint(json.dumps(sys.argv[1:]))\nsys.exit(7)\n"
+MOCK = f"""#!{sys.executable}
+import json, os, pathlib, sys
+pathlib.Path("java-options").write_text(os.environ.get("SPARK_SUBMIT_OPTS", ""))
+print(json.dumps(sys.argv[1:]))
+sys.exit(7)
+"""
 
 
 @pytest.fixture
@@ -56,6 +61,24 @@ def test_the_users_settings_win(submit):
     )
     assert (job, job_options) == ("nowcast.py", ["--q", "5"])
     assert not [word for word in options if word.startswith(("spark.master", "spark.driver.mem"))]
+
+
+@pytest.mark.parametrize("options", [[], ["--packages", "a:b:1"], ["--conf", "spark.a=b"]])
+def test_only_a_run_without_spark_options_gets_the_light_jvm(submit, tmp_path, options):
+    submit(*options, "--", "--q", "5")
+    is_light = "-XX:TieredStopAtLevel=1" in (tmp_path / "java-options").read_text()
+    assert is_light == (not options)
+
+
+def test_workers_are_forked_with_the_numerics_loaded_and_hidden_from_the_collector():
+    check = """
+import gc, sys
+from sparkbpa.spark import daemon
+daemon.preload()
+assert {"pandas", "sparkbpa.scan.kernel", "sparkbpa.io.formats.parquet"} <= sys.modules.keys()
+assert gc.isenabled() and len(gc.get_objects()) < gc.get_freeze_count() / 10
+"""
+    subprocess.run([sys.executable, "-c", check], check=True)
 
 
 def test_a_master_in_spark_defaults_is_kept(submit, tmp_path):
