@@ -11,6 +11,7 @@ import sparkbpa
 from sparkbpa.errors import InputError
 from sparkbpa.io.formats import parquet
 from sparkbpa.io.read import read
+from sparkbpa.io.sources import repeated_ids
 from sparkbpa.io.sources.base import hash_names
 from sparkbpa.io.sources.long import LongSource
 from sparkbpa.model.panel import collect
@@ -127,13 +128,19 @@ def test_a_misspelt_target_stops_a_large_long_table_before_the_shuffle(
         load(path, None, spark, target_col="levle")
 
 
-def test_repeated_ids_are_found_across_files(
-    large, wide, packed, save, tmp_path, load, monkeypatch
+@pytest.mark.parametrize("on_spark", [False, True])
+def test_repeated_ids_are_found_across_files_and_buckets(
+    on_spark, spark, large, wide, packed, save, tmp_path, load, monkeypatch
 ):
-    monkeypatch.setattr("sparkbpa.io.sources.packed.HASHES_AT_ONCE", 2)
-    save(packed, "in/a.parquet"), save(packed[3:4], "in/b.parquet")
+    monkeypatch.setattr(repeated_ids, "HASHES_AT_ONCE", 2)
+    if on_spark:  # The driver must leave the hashes to the executors.
+        monkeypatch.delattr(repeated_ids, "_through_files")
+    session = spark if on_spark else None
+    save(packed, "in/a.parquet")
+    load(tmp_path / "in", wide["y"], session)
+    save(packed[3:4], "in/b.parquet")
     with pytest.raises(InputError, match="Several rows hold the series 'flu shot'"):
-        load(tmp_path / "in", wide["y"])
+        load(tmp_path / "in", wide["y"], session)
 
 
 @given(st.lists(st.text("ab 01é語", min_size=1), min_size=2, unique=True))

@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import tempfile
-from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -16,16 +13,15 @@ from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.arrow import contiguous, is_list
 from sparkbpa.io.formats.table import BATCH_CELLS, LazyTable, MemoryTable, Table
 from sparkbpa.io.schema.layout import Layout
-from sparkbpa.io.sources.base import SeriesByName, Source, hash_names
+from sparkbpa.io.sources.base import SeriesByName, Source
 from sparkbpa.io.sources.memory import MemorySource
+from sparkbpa.io.sources.repeated_ids import refuse_repeated_ids
 from sparkbpa.io.time.align import Alignment, Observations, check_size
 from sparkbpa.io.time.stamps import with_offsets
 from sparkbpa.model.grid import Grid, Times
-from sparkbpa.model.names import among, listing
+from sparkbpa.model.names import among
 from sparkbpa.model.panel import Panel, SeriesBatch, collect, fetch
 from sparkbpa.model.steps import DAY, MAX_STEPS, Step
-
-HASHES_AT_ONCE = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -192,7 +188,7 @@ def open_packed(table: Table, layout: Layout, step: Step | None, notes: Notes) -
     axis = PackedAxis.of(layout, first, starts, step)
     count = int(counts.sum())
     _, ends = axis.spans(table.data)
-    _refuse_repeated_ids(lambda: map(layout.names, lazy.batches(layout.ids)), count)
+    refuse_repeated_ids(lazy, layout, count)
     if table.lazy is None:
         axis = axis.with_length(int(ends.max()))
         check_size(count, int(ends.max()))
@@ -237,30 +233,3 @@ def _assume_step(table: Table, starts: Times, notes: Notes) -> Step:
         raise InputError("Packed series do not show their step. Give it, as in --step P7D.")
     notes.warn(f"{table.name} does not show its step, so its times are taken as days. Set --step.")
     return Step("clock", DAY)
-
-
-def _refuse_repeated_ids(read: Callable[[], Iterable[pa.Array]], count: int) -> None:
-    """Find equal ids in bounded memory: spread their hashes over files, and sort each file."""
-    n_files = count // HASHES_AT_ONCE + 1
-    limits = np.array([2**64 * number // n_files for number in range(1, n_files)], np.uint64)
-    with tempfile.TemporaryDirectory() as folder:
-        for names in read():
-            hashes = np.sort(hash_names(names))
-            for number, share in enumerate(np.split(hashes, np.searchsorted(hashes, limits))):
-                with Path(folder, str(number)).open("ab") as file:
-                    share.tofile(file)
-        for path in Path(folder).iterdir():
-            hashes = np.sort(np.fromfile(path, np.uint64))
-            repeated_hashes = hashes[1:][hashes[1:] == hashes[:-1]]
-            if len(repeated_hashes):
-                _refuse_equal_ids(read(), repeated_hashes[:1000])
-
-
-def _refuse_equal_ids(id_batches: Iterable[pa.Array], hashes: np.ndarray) -> None:
-    """Different ids may share a hash, so compare the ids that have these hashes."""
-    counts: Counter[str] = Counter()
-    for names in id_batches:
-        counts.update(names.filter(np.isin(hash_names(names), hashes)).to_pylist())
-    repeats = [name for name, count in counts.items() if count > 1]
-    if repeats:
-        raise InputError(f"Several rows hold the series {listing(repeats)}. Keep one row for each.")
