@@ -1,8 +1,9 @@
 """Data frames in this process as tables: those of pandas, and any that offers Arrow's streams."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 
@@ -19,7 +20,7 @@ def from_pandas(data: pd.DataFrame | pd.Series) -> Table:
         label = level_name or ""
         if label not in frame:
             columns.append((label, frame.index.get_level_values(level)))
-    columns += frame.items()
+    columns += zip(frame.columns, _columns(frame), strict=True)
     names = [_column_name(label) for label, _ in columns]
     arrays = [_to_arrow(column) for _, column in columns]
     return Table("the DataFrame", without_repeats(pa.table(arrays, names)))
@@ -38,6 +39,17 @@ def from_arrow_stream(data: Any) -> Table:
     return Table("the DataFrame", without_repeats(pa.table(columns, names)))
 
 
+def _columns(frame: pd.DataFrame) -> Iterator[pd.Series | np.ndarray]:
+    """The columns in order. Plain floats come as arrays, since each Series is slow to make."""
+    arrays: dict[int, np.ndarray] = {}
+    for dtype in (np.float32, np.float64):
+        positions = np.flatnonzero(frame.dtypes == dtype)
+        block = np.ascontiguousarray(frame.iloc[:, positions].to_numpy().T)
+        arrays.update(zip(positions.tolist(), block, strict=True))
+    for position in range(frame.shape[1]):
+        yield arrays[position] if position in arrays else frame.iloc[:, position]
+
+
 def _column_name(label: Hashable) -> str:
     """The levels of a MultiIndex are joined, as in Close/AAPL."""
     if isinstance(label, tuple):
@@ -45,7 +57,9 @@ def _column_name(label: Hashable) -> str:
     return tidy(str(label))
 
 
-def _to_arrow(column: pd.Series | pd.Index) -> pa.Array:
+def _to_arrow(column: pd.Series | pd.Index | np.ndarray) -> pa.Array:
+    if isinstance(column, np.ndarray):
+        return pa.array(column, from_pandas=True)
     if isinstance(column.dtype, pd.PeriodDtype):
         column = pd.PeriodIndex(column).to_timestamp()
     if column.dtype == object and _holds_vectors(column):
