@@ -90,16 +90,15 @@ def build(
 
 
 def write_targets(folder: Path, values: np.ndarray, counts: bool) -> None:
-    """`y`, the same with a winter peak, and in another file TARGETS with five drivers each."""
+    """`y`, and in another file TARGETS with five drivers each."""
     n_times, targets = values.shape[1], {}
     for k in range(TARGETS):
         drivers = values[5 * k : 5 * k + 5].T
         signal = drivers / (drivers.std(axis=0) if counts else 1) @ [0.7, -0.7, 0.7, -0.7, 0.7]
         targets[f"y{k}"] = signal + chunk(10**6 + k, 1, n_times, 0)[0]
-    winter, y = np.exp(2 * np.cos(2 * np.pi * np.arange(n_times) / PERIOD)), targets["y0"]
     weeks = pd.date_range("2010-01-03", periods=n_times, freq="7D", name="week")
     pd.DataFrame(targets, weeks).to_csv(folder / "targets.csv")
-    pd.DataFrame({"y": y, "seasonal": y + winter}, weeks).to_csv(folder / "target.csv")
+    pd.DataFrame({"y": targets["y0"]}, weeks).to_csv(folder / "target.csv")
 
 
 def searches(number: int, n_series: int, n_times: int) -> np.ndarray:

@@ -2,24 +2,22 @@
 
 Usage: python -m benchmarks.speed [PART...], where PARTS at the end names the parts.
 
-Needs the `benchmarks` extra, 20 GB of memory and 20 GB of disk under out/. `glmnet` needs R.
+Needs the `benchmarks` extra, 20 GB of memory and 30 GB of disk under out/. `glmnet` needs R.
 """
 
 from __future__ import annotations
 
-import contextlib
 import multiprocessing
-import re
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import cache, partial
+from functools import partial
+from itertools import chain
 from pathlib import Path
 from timeit import timeit
-from typing import Any, NamedTuple
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
@@ -29,8 +27,19 @@ from sklearn.linear_model import Lasso
 from sklearn.preprocessing import scale
 
 import sparkbpa
-from benchmarks import panels, peers
+from benchmarks import panels, peers, sizing
 from benchmarks.common import ROOT, in_parallel, show
+from benchmarks.runs import (
+    MILLION,
+    PLAIN,
+    WORK,
+    Run,
+    by_turns,
+    product,
+    typical,
+    typical_runs,
+    watch,
+)
 from sparkbpa.cli import read_config
 from sparkbpa.io.read import read
 from sparkbpa.model.declaration import build
@@ -39,83 +48,11 @@ from sparkbpa.model.select_options import SelectOptions
 from sparkbpa.stability.algorithm import select
 from sparkbpa.stability.plan import plan_each_group
 
-WORK = ROOT / "out" / "benchmarks"
-MILLION = 1_000_000
-# The plain lasso on blocks, which the peers can repeat.
-PLAIN = "--q 20 --block-length 26 --gap 4 --prewhiten off --season off --trend off --no-cluster"
-
-
-class Usage(NamedTuple):
-    """Of a process with its descendants, and of a job's Python driver among them."""
-
-    total_gb: float
-    driver_gb: float
-    total_cpu: float  # in seconds
-    driver_cpu: float
-
-
-class Run(NamedTuple):
-    seconds: float
-    usage: Usage
-    result: sparkbpa.Result
-    reads: list[float]  # the seconds of each pass over the panel
-
-    def row(self, name: str, base: Run) -> dict[str, Any]:
-        return {
-            "run": name,
-            "seconds": self.seconds,
-            "ratio": self.seconds / base.seconds,
-            "reads, s": " ".join(map(str, self.reads)),
-            "all processes, GB": self.usage.total_gb,
-            "driver's Python, GB": self.usage.driver_gb,
-        }
-
-
-def watch(root: psutil.Process, busy: Callable[[], bool], field: str) -> Usage:
-    """The peak memory and the CPU time, sampled while the process is busy."""
-    total_gb = driver_gb = driver_cpu = 0.0
-    cpu = {}
-    while busy():
-        sizes = []
-        with contextlib.suppress(psutil.NoSuchProcess):
-            for process in [root, *root.children(recursive=True)]:
-                with contextlib.suppress(psutil.Error):  # it has just ended
-                    info = process.memory_full_info() if field == "pss" else process.memory_info()
-                    sizes.append(getattr(info, field) / 1e9)
-                    cpu[process.pid] = sum(process.cpu_times()[:2])
-                    if "/jobs/" in "".join(process.cmdline()[1:2]):
-                        driver_gb = max(driver_gb, sizes[-1])
-                        driver_cpu = max(driver_cpu, cpu[process.pid])
-        total_gb = max(total_gb, sum(sizes))
-        time.sleep(1 if field == "pss" else 0.25)
-    return Usage(total_gb, driver_gb, sum(cpu.values()), driver_cpu)
-
-
-@cache
-def product(folder: Path, options: str, target: str = "y", candidates: str = "candidates") -> Run:
-    """The whole of scripts/submit.sh, Spark's start included, with the files in the page cache."""
-    for file in filter(Path.is_file, (folder / candidates).rglob("*")):
-        file.read_bytes()
-    command = [ROOT / "scripts/submit.sh", "--candidates", folder / candidates, *options.split()]
-    command += ["--target", folder / ("target.csv" if target else "targets.csv")]
-    command += ["--target-col", target] if target else ["--separate"]
-    with tempfile.TemporaryFile("w+") as log:
-        started = time.perf_counter()
-        job = psutil.Popen([*command, "--output", WORK / "run"], stdout=log, stderr=log)
-        usage = watch(job, lambda: job.poll() is None, "rss")
-        seconds = time.perf_counter() - started
-        log.seek(0)
-        printed = log.read()
-    if job.returncode:
-        raise SystemExit(f"The job failed: {command}\n{printed}")
-    reads = [*map(float, re.findall(r"series in (.*) s", printed))]
-    return Run(seconds, usage, sparkbpa.load(WORK / "run"), reads)
-
 
 def peer(name: str, own: Run, loop: Callable[..., peers.Timing], *arguments: Any) -> dict[str, Any]:
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
         pending = pool.submit(loop, *arguments)
-        usage = watch(psutil.Process(), lambda: not pending.done(), "pss")
+        usage = watch(psutil.Process(), pending, "pss")
     timing = pending.result()
     ours = [{int(s["series_id"][1:]) for s in support} for support in own.result.fits["support"]]
     overlaps = [len(a & b) / len(a | b) for a, b in zip(ours, timing.supports, strict=False)]
@@ -125,20 +62,38 @@ def peer(name: str, own: Run, loop: Callable[..., peers.Timing], *arguments: Any
         "tool": name,
         "seconds": timing.seconds,
         "ratio": timing.seconds / own.seconds,
-        "ratio, solver alone": timing.solver_seconds / own.seconds,
+        "solver, s": timing.solver_seconds,
         "GB": usage.total_gb,
         "support overlap": np.mean(overlaps) if overlaps else np.nan,
     }
 
 
 def against_peers() -> None:
-    own = product(folder := panels.build(WORK, MILLION, 520), PLAIN)
-    fits, names = own.result.fits, ("scikit-learn", "celer")
-    rows = [peer(name, own, peers.python_loop, name, folder, fits) for name in names]
-    rows.append(floor := peer("floor", own, peers.floor, folder, fits))
-    show([own.row("1,000,000 x 520", own)])
-    show(rows)
-    print("Each scan over the floor:", *(f"{s / floor['seconds']:.2f}" for s in own.reads))
+    """The plain run, and what each further million series cost it."""
+    folder, larger = (panels.build(WORK, n * MILLION, 520) for n in (1, 4))
+    first = product(folder, PLAIN)  # It gives the peers their fits.
+    fits = first.result.fits
+    cases: dict[str, Callable[[], Any]] = {
+        "own": partial(product, folder, PLAIN),
+        "floor": partial(peer, "floor", first, peers.floor, folder, fits),
+    }
+    for name in ("scikit-learn", "celer"):
+        cases[name] = partial(peer, name, first, peers.python_loop, name, folder, fits)
+    results = by_turns(cases)
+    own = typical(results.pop("own"))
+    four = product(larger, PLAIN)
+    show([own.row("1,000,000 x 520", own), four.row("4,000,000 x 520", own)])
+
+    table = pd.DataFrame(chain(*results.values())).groupby("tool", sort=False).median()
+    table["ratio"] = table["seconds"] / own.seconds
+    table["ratio, solver alone"] = table.pop("solver, s") / own.seconds
+    show(table.reset_index())
+    floor, loop = table["seconds"][["floor", "scikit-learn"]]
+    print("Each scan over the floor:", *(f"{seconds / floor:.2f}" for seconds in own.reads))
+    further = (four.seconds - own.seconds) / 3
+    print(
+        f"A further million take {further:.1f} s, or 1/{loop / further:.1f} of the loop's million."
+    )
 
 
 def against_glmnet() -> None:
@@ -153,11 +108,31 @@ def against_mllib() -> None:
 
 def by_settings() -> None:
     folder, correlated = (panels.build(WORK, MILLION, 520, shared) for shared in (0, 0.8))
-    plain, defaults = product(folder, PLAIN), product(folder, "")
-    show([plain.row("plain", plain), defaults.row("defaults", plain)])
-    runs = {"seasonal target": product(folder, "", "seasonal")}
-    runs["correlation 0.8"] = product(correlated, "")
-    show([run.row(name, defaults) for name, run in runs.items()], "Over the defaults")
+    searches = panels.build_searches(WORK, MILLION, 520)
+    runs = typical_runs(
+        {
+            "plain": partial(product, folder, PLAIN),
+            "defaults": partial(product, folder, ""),
+            "defaults, searches": partial(product, searches, ""),
+            "defaults, correlation 0.8": partial(product, correlated, ""),
+        }
+    )
+    show([run.row(name, runs["plain"]) for name, run in runs.items()])
+    print(runs["defaults, searches"].result.selected.groupby("cluster")["series_id"].min().tolist())
+
+
+def by_start() -> None:
+    """What the settings for one machine save. Any option for Spark turns the light JVM off."""
+    run = partial(product, panels.build(WORK, 100_000, 520), PLAIN)
+    daemon = "--conf spark.python.daemon.module="
+    runs = typical_runs(
+        {
+            "as it is": run,
+            "without the light JVM": partial(run, spark=f"{daemon}sparkbpa.spark.daemon"),
+            "and with Spark's own daemon": partial(run, spark=f"{daemon}pyspark.daemon"),
+        }
+    )
+    show([run.row(name, runs["as it is"]) for name, run in runs.items()])
 
 
 def alone(folder: Path, job: str, target: str) -> pd.DataFrame:
@@ -196,9 +171,10 @@ def from_logs() -> None:
         subprocess.run(
             [ROOT / "scripts/submit.sh", *pack, "--output", folder / "packed"], check=True
         )
-    runs = {
-        kind: product(folder, "--absent zero", "y", kind) for kind in ("packed", "parquet", "csv")
-    }
+    kinds = ("packed", "parquet", "csv")
+    runs = typical_runs(
+        {kind: partial(product, folder, "--absent zero", "y", kind) for kind in kinds}
+    )
     for run in runs.values():
         pd.testing.assert_frame_equal(run.result.scores, runs["packed"].result.scores, rtol=1e-4)
     show([run.row(kind, runs["packed"]) for kind, run in runs.items()])
@@ -215,6 +191,7 @@ def small_runs() -> None:
         "select, 500 x 260": partial(sparkbpa.select, *data),
         "nowcast": partial(sparkbpa.nowcast, *data),
         "group lasso, three lags": partial(sparkbpa.select, *data, **group),
+        "select, frame of 30,000 columns": partial(sparkbpa.select, wide.candidates, wide.target),
         "select, CSV of 30,000 columns": partial(sparkbpa.select, WORK / "wide.csv", wide.target),
     }
     show([{"run": name, "seconds": timeit(case, number=1)} for name, case in cases.items()])
@@ -295,6 +272,8 @@ PARTS = {
     "glmnet": against_glmnet,
     "mllib": against_mllib,
     "settings": by_settings,
+    "start": by_start,
+    "sizing": sizing.predict,
     "targets": partial(by_targets, "select"),
     "nowcasts": partial(by_targets, "nowcast"),
     "logs": from_logs,
