@@ -1,6 +1,7 @@
 """What each speed trick saves, without Spark. docs/ablation/speed.md holds the results."""
 
 import multiprocessing
+import os
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -53,11 +54,10 @@ def _panel(n_series: int, n_times: int, correlation: float = 0) -> Callable[[], 
 CASES = [
     Case("million", _panel(1_000_000, 520), PLAIN),
     Case("plain", _panel(100_000, 520), PLAIN),
-    Case("defaults", _panel(50_000, 520), {}),
-    Case("searches", partial(panels.build_searches, WORK, 200_000, 520), {}),
+    Case("searches", partial(panels.build_searches, WORK, 1_000_000, 520), {}),
     Case("short", _panel(100_000, 130), {}),
     Case("correlated", _panel(200_000, 520, 0.8), PLAIN | {"pairs": 8}),
-    Case("factors", _panel(200_000, 520, 0.8), {}),
+    Case("factors", _panel(1_000_000, 520, 0.8), {}),
     Case("small", _panel(3000, 200), {"selector": "adaptive-lasso", "pairs": 20}),
     Case("tall", _panel(100, 10_000), {"preset": "paper", "q": 12}),
 ]
@@ -100,7 +100,7 @@ RULES: list[Rule] = [
     ),
     _trick(
         "scan-bounds",
-        "plain",
+        "searches",
         "scan.correlations.Segments",
         _NoSegments,
         "a_scan_scores_few_series_exactly",
@@ -121,14 +121,14 @@ RULES: list[Rule] = [
     ),
     _trick(
         "rank-bounds",
-        "defaults",
+        "searches",
         "confirm.ranks.FEWEST_TO_BOUND",
         inf,
         "ranking_scores_few_series_exactly",
     ),
     _trick(
         "early-proposals",
-        "defaults",
+        "searches",
         "stability.algorithm.propose_early",
         _nothing,
         "the_search_for_proposals_shares_a_scan_with_the_fits",
@@ -142,7 +142,7 @@ RULES: list[Rule] = [
     ),
     _trick(
         "estimated-ranks",
-        "short",
+        "searches",
         "confirm.ranks.LEAST_ESTIMATED_RANK",
         inf,
         "a_weak_proposal_is_ranked_on_a_sample",
@@ -155,11 +155,11 @@ RULES: list[Rule] = [
         "wider_working_sets_save_a_short_history_a_scan",
     ),
     _trick(
-        "single-pairs",
-        "searches",
-        "scan.kernel.FEW_PAIRS",
+        "resting-bounds",
+        "factors",
+        "scan.correlations.PIECES_WITHOUT_BOUNDS",
         0,
-        "a_series_is_scored_only_for_the_fits_that_it_may_lead",
+        "bounds_that_rule_out_little_are_seldom_tried",
     ),
     _trick(
         "hiding-factors",
@@ -235,12 +235,16 @@ def _run(folder: Path, case: Case, switched_off: str | None) -> Measurement:
     return Measurement(seconds, scans.call_count, run.tables.scores)
 
 
-def _in_new_process(folder: Path, case: Case, switched_off: str | None = None) -> Measurement:
-    """No run may inherit the state of another's memory allocator."""
+def _side_by_side(folder: Path, case: Case, trick: str) -> list[Measurement]:
+    """With a trick and without it, each in a new process, whose memory allocator is untouched.
+
+    The two share one core, so that any slow spell of the machine hits both.
+    """
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload([__name__, "scipy.special"])
-    with context.Pool(1) as pool:
-        return pool.apply(_run, (folder, case, switched_off))
+    core = {min(os.sched_getaffinity(0))}
+    with context.Pool(2, os.sched_setaffinity, (0, core), maxtasksperchild=1) as pool:
+        return pool.starmap(_run, [(folder, case, None), (folder, case, trick)], chunksize=1)
 
 
 def measure(rules: list[Rule]) -> None:
@@ -251,9 +255,8 @@ def measure(rules: list[Rule]) -> None:
         if not tricks:
             continue
         folder = case.build()
-        with_all = _in_new_process(folder, case)
         for trick in tricks:
-            lacking = _in_new_process(folder, case, trick.name)
+            with_all, lacking = _side_by_side(folder, case, trick.name)
             _check_equal(lacking.scores, with_all.scores)
             table.append(
                 {

@@ -20,6 +20,8 @@ from sparkbpa.scan.top import TopSeries
 # Single precision then errs by well under MARGIN in a score; the rest is recomputed directly.
 TRUSTED = 1e-3
 MARGIN = 1.01
+# Bounds that rule out under half of a piece cost more than they save, so they then take a rest.
+PIECES_WITHOUT_BOUNDS = 8
 
 
 class FitResidual(NamedTuple):
@@ -65,6 +67,7 @@ class Strongest:
     def __init__(self, request: ScanRequest) -> None:
         self.request = request
         self.top = TopSeries(request.keep, np.square([fit.least for fit in request.fits]))
+        self._pieces_without_bounds = 0
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -74,8 +77,7 @@ class Strongest:
         """Consider a piece's series, or those that a mask allows. Returns those that may lead."""
         if not len(piece.clean.ids):
             return ()
-        may_lead = self.scorer.may_reach(piece, self.top.floor)
-        to_score = np.asarray(may_lead.any(axis=0))
+        to_score = self._may_lead(piece)
         if allowed is not None:
             to_score &= allowed
         if not to_score.any():
@@ -88,10 +90,20 @@ class Strongest:
             x = filtered(x, filter)
         else:
             x = piece.filtered(filter, rows)
-        return self.top.add(batch.ids, self.scorer(batch.values, x, may_lead[:, rows]))
+        return self.top.add(batch.ids, self.scorer(batch.values, x))
 
     def result(self) -> TopSeries:
         return self.top.prune()
+
+    def _may_lead(self, piece: Piece) -> np.ndarray:
+        """A mask of the series that the bounds do not rule out, or that they were not tried on."""
+        if self._pieces_without_bounds:
+            self._pieces_without_bounds -= 1
+            return np.ones(len(piece.clean.ids), bool)
+        may_lead = self.scorer.may_reach(piece, self.top.floor)
+        if may_lead.mean() > 0.5:
+            self._pieces_without_bounds = PIECES_WITHOUT_BOUNDS
+        return may_lead
 
 
 class Scorer:
@@ -118,29 +130,27 @@ class Scorer:
             self.segments = Segments.of(design, [fit.rows for fit in request.fits])
 
     def may_reach(self, piece: Piece, floor: np.ndarray) -> np.ndarray:
-        """A mask, (fits, series), of the scores that may lie above each fit's `floor`."""
-        shape = (len(floor), len(piece.clean.ids))
+        """A mask of the series that may score above some fit's `floor`, which is (fits,)."""
         if self.segments is None:
-            return np.ones(shape, bool)
+            return np.ones(len(piece.clean.ids), bool)
         by_time = piece.by_time(self.design.filter)
         floor = (floor / MARGIN).astype(np.float32)[:, None]
-        may_reach = np.zeros(shape, bool)
+        may_reach = np.zeros(len(piece.clean.ids), bool)
         for lag in self.design.lags:
             x = by_time[self.design.window(lag)]
             needed = self.segments.least_rss(x, self.segments.squares(x), piece.sizes)
             needed *= floor
             products = self.kernel.directions[:, 0] @ x
-            may_reach |= np.square(products, out=products) > needed
+            may_reach |= (np.square(products, out=products) > needed).any(axis=0)
         return may_reach
 
-    def __call__(
-        self, values: np.ndarray, x: np.ndarray, wanted: np.ndarray | None = None
-    ) -> np.ndarray:
-        """The scores, as (series, fits). Those that are not `wanted`, (fits, series), may be 0.
+    def __call__(self, values: np.ndarray, x: np.ndarray) -> np.ndarray:
+        """The scores, as (series, fits).
 
         `values` are the cleaned series, (series, T). `x` is the same, normalised and filtered.
         """
-        by_lag = (self._at_lag(values, x, wanted, lag) for lag in self.design.lags)
+        squares = np.square(x)
+        by_lag = (self._at_lag(values, x, squares, lag) for lag in self.design.lags)
         if self.request.grouped:
             scores = reduce(np.add, by_lag) / len(self.design.lags)
         else:
@@ -150,11 +160,11 @@ class Scorer:
         return scores.T
 
     def _at_lag(
-        self, values: np.ndarray, x: np.ndarray, wanted: np.ndarray | None, lag: int
+        self, values: np.ndarray, x: np.ndarray, squares: np.ndarray, lag: int
     ) -> np.ndarray:
         """The scores at one lag, as (fits, series)."""
         window = self.design.window(lag)
-        projection = self.kernel.project(x[:, window], wanted)
+        projection = self.kernel.project(x[:, window], squares[:, window])
         scores = projection.squared_correlations()
         imprecise = projection.rss < TRUSTED * projection.total
         if imprecise.any():

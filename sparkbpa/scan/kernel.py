@@ -20,9 +20,6 @@ import numpy as np
 
 # A matrix product first copies its operands, which this few matrix-vector products do not repay.
 MOST_VECTOR_PRODUCTS = 8
-# With a smaller share of the pairs wanted, it pays to multiply them one by one.
-FEW_PAIRS = 0.1
-PAIR_VALUES = 1 << 17  # of directions that are copied for that at a time, which the cache holds
 
 
 class Projection(NamedTuple):
@@ -31,11 +28,6 @@ class Projection(NamedTuple):
     products: np.ndarray  # (fits, directions, series): u'x, then Q x
     total: np.ndarray  # (fits, series): x'x
     rss: np.ndarray  # (fits, series): the residual sum of squares, x'x - |Q x|^2
-
-    @classmethod
-    def of(cls, products: np.ndarray, total: np.ndarray) -> Projection:
-        explained = np.einsum("fdn,fdn->fn", products[:, 1:], products[:, 1:])
-        return cls(products, total, total - explained)
 
     def squared_correlations(self) -> np.ndarray:
         """Each series' squared partial correlation with each fit's u, as (fits, series)."""
@@ -71,35 +63,18 @@ class Kernel:
         """The kernel of the fits at these positions."""
         return Kernel(self.directions[fits], self.masks[fits])
 
-    def project(self, x: np.ndarray, wanted: np.ndarray | None = None) -> Projection:
-        """Project the series `x`, which are (series, steps).
-
-        A mask of the `wanted` pairs, (fits, series), allows zeros in place of the others.
-        """
-        if wanted is not None and wanted.mean() < FEW_PAIRS:
-            return self._project_pairs(x, wanted)
+    def project(self, x: np.ndarray, squares: np.ndarray | None = None) -> Projection:
+        """Project the series `x`, which are (series, steps). Their `squares` may be at hand."""
         n_fits, n_directions, n_steps = self.directions.shape
         products = _products(self.directions.reshape(-1, n_steps), x)
         products = products.reshape(n_fits, n_directions, len(x))
-        return Projection.of(products, _products(self.masks, np.square(x)))
-
-    def _project_pairs(self, x: np.ndarray, wanted: np.ndarray) -> Projection:
-        products = np.zeros((*self.directions.shape[:2], len(x)), x.dtype)
-        total = np.zeros(wanted.shape, x.dtype)
-        all_fits, all_series = positions(wanted)
-        at_once = max(1, PAIR_VALUES // self.directions[0].size)
-        for first in range(0, len(all_fits), at_once):
-            fits = all_fits[first : first + at_once]
-            series = all_series[first : first + at_once]
-            own = x[series]
-            products[fits, :, series] = (self.directions[fits] @ own[:, :, None])[:, :, 0]
-            np.square(own, out=own)
-            total[fits, series] = (self.masks[fits, None] @ own[:, :, None]).ravel()
-        return Projection.of(products, total)
+        total = _products(self.masks, np.square(x) if squares is None else squares)
+        explained = np.einsum("fdn,fdn->fn", products[:, 1:], products[:, 1:])
+        return Projection(products, total, total - explained)
 
 
 def positions(mask: np.ndarray) -> tuple[np.ndarray, ...]:
-    """What `np.nonzero` gives, which is ten times as slow on a sparse mask with several axes."""
+    """What `np.nonzero` gives, which is far slower on a sparse mask with several axes."""
     return np.unravel_index(np.flatnonzero(mask), mask.shape)
 
 

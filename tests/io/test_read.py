@@ -5,10 +5,12 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 from sparkbpa.errors import InputError
 from sparkbpa.io.formats.open import needs_spark
+from sparkbpa.io.formats.pandas_frames import from_pandas
 from sparkbpa.io.inspect import describe
 from sparkbpa.io.read import read
 from sparkbpa.io.sources.memory import read_table
@@ -35,6 +37,16 @@ def test_layouts_read_alike(name, wide, long, packed, save, load, assert_clean):
     ]
     for frame in frames:
         assert_clean(load(save(frame, name) if name else frame, wide["y"]))
+
+
+def test_a_frames_columns_keep_their_order_types_and_gaps():
+    kinds = ["float32", "Int64", "float64", "str", "float32", "Float64", "float64"]
+    frame = pd.DataFrame(
+        {f"c{k}": [k, None] for k in range(len(kinds))}, index=pd.Index([1, 2], name="t")
+    )
+    frame = frame.astype(dict(zip(frame, kinds, strict=True)))
+    expected = pa.Table.from_pandas(frame.reset_index()).replace_schema_metadata()
+    assert from_pandas(frame).data.equals(expected)
 
 
 def test_pandas_indexes_hold_time(wide, long, load, assert_clean):

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sparkbpa.confirm import ranks
@@ -76,6 +76,34 @@ def test_scans_find_the_same_series_and_ranks_without_the_bounds(seed, monkeypat
     assert [{*top.scores(k)} for k in range(16)] == [{*plain_top.scores(k)} for k in range(16)]
     assert counts.any()
     np.testing.assert_array_equal(counts, plain_counts)
+
+
+@settings(max_examples=15)
+@given(st.integers(0, 999), st.sampled_from([0.2, 0.5, 1.5]), st.sampled_from([0, 3, 300]))
+def test_no_rival_is_ruled_out_that_beats_a_proposal(seed, strength, loading):
+    """Among series that share a factor and resemble the proposals, against least squares."""
+    random = np.random.default_rng(seed)
+    factor = random.normal(size=T)
+    x = random.normal(size=(500, T))
+    y = strength * (x[0] + x[1]) + factor + random.normal(size=T)
+    x[3:200] = x[0] + random.uniform(0.05, 2, (197, 1)) * x[3:200]
+    x += loading * random.normal(size=(500, 1)) * factor
+    design = Design("y", y, factor[None], (0,))
+    halves = [half for pair in Blocks(24, 2, True).draw(design.rows, 8, seed) for half in pair]
+    batch = SeriesBatch(np.array([f"s{j}" for j in range(500)], object), x)
+    pool = dict(zip(*batch, strict=True))
+    model = LinearModel.of(design, pool, [("s0", 0), ("s1", 0)])
+    judged = LinearModel.of(design, pool, [("s0", 0), ("s1", 0), ("s2", 0)])
+    counts = answer(ranks.RankRequest(model, judged, halves, {}), batch)
+
+    for half, rows in enumerate(halves):
+        for proposal, others in enumerate([[1], [0], [0, 1]]):
+            given = np.c_[np.ones(T), factor, x[others].T][rows]
+            values = np.vstack([y, x])[:, rows].T
+            rest = values - given @ np.linalg.lstsq(given, values, rcond=None)[0]
+            sizes = np.abs(rest[:, 0] @ rest[:, 1:]) / np.linalg.norm(rest[:, 1:], axis=0)
+            sizes[others] = 0
+            assert counts[half, proposal] == (sizes > sizes[proposal] * (1 + 5e-8)).sum()
 
 
 def test_only_very_large_ranks_are_estimated_and_closely():

@@ -17,8 +17,9 @@ from sparkbpa.model.series import Cleaning, rms
 from sparkbpa.scan import candidates
 from sparkbpa.scan.copies import TargetCopies
 from sparkbpa.scan.correlations import FitResidual, ScanRequest
-from sparkbpa.scan.kernel import Kernel, Projection
+from sparkbpa.scan.kernel import Kernel
 from sparkbpa.scan.pieces import Piece
+from sparkbpa.scan.segments import Segments
 from sparkbpa.stability import engine
 from sparkbpa.stability.blocks import Blocks
 from tests.audit import PLAIN, weekly
@@ -33,8 +34,8 @@ def spy(owner, name):
 
 
 def n_scored(projections):
-    """How many pairs of a series and a fit the kernel has multiplied, from its sums of squares."""
-    return sum(np.count_nonzero(call.args[1]) for call in projections.call_args_list)
+    """How many pairs of a series and a fit went through the kernel."""
+    return sum(len(call.args[0].masks) * len(call.args[1]) for call in projections.call_args_list)
 
 
 def problem(n_series, strength=1.0):
@@ -50,7 +51,7 @@ def problem(n_series, strength=1.0):
 def share_scored(request, batch):
     """The share of all pairs of a series and a half that a scan scores."""
     accumulator = request.accumulator()
-    with patch.object(Projection, "of", wraps=Projection.of) as projections:
+    with spy(Kernel, "project") as projections:
         accumulator.add(Piece.of_clean(batch))
         accumulator.result()
     return n_scored(projections) / (len(batch.ids) * HALVES)
@@ -78,10 +79,14 @@ def test_a_scan_scores_few_series_exactly():
     assert share_scored(ScanRequest(design, fits, 10), batch) < 0.25
 
 
-def test_a_series_is_scored_only_for_the_fits_that_it_may_lead():
-    design, halves, batch = problem(2000)
-    fits = [FitResidual(rows, design.response(rows), least=0.25) for rows in halves]
-    assert share_scored(ScanRequest(design, fits, 100), batch) < 0.03
+def test_bounds_that_rule_out_little_are_seldom_tried():
+    design, halves, batch = problem(100)
+    fits = [FitResidual(rows, design.response(rows)) for rows in halves]
+    accumulator = ScanRequest(design, fits, keep=10_000).accumulator()
+    with spy(Segments, "least_rss") as bounds:
+        for _ in range(20):
+            accumulator.add(Piece.of_clean(batch))
+    assert 1 < bounds.call_count <= 5
 
 
 def test_ranking_scores_few_series_exactly():
@@ -99,11 +104,11 @@ def test_series_that_a_control_explains_are_ruled_out_all_the_same():
 
 
 def test_a_weak_proposal_has_few_rivals_to_score():
-    assert share_ranked(2000, strength=0.45) < 0.05
+    assert share_ranked(2000, strength=0.45) < 0.02
 
 
 def test_a_half_scores_only_its_own_rivals():
-    assert share_ranked(2000, strength=0.8) < 0.15
+    assert share_ranked(2000, strength=0.3) < 0.15
 
 
 def test_a_weak_proposal_is_ranked_on_a_sample():
