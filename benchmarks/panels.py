@@ -92,7 +92,7 @@ def build(
 def write_targets(folder: Path, values: np.ndarray, counts: bool) -> None:
     """`y`, and in another file TARGETS with five drivers each."""
     n_times, targets = values.shape[1], {}
-    for k in range(TARGETS):
+    for k in range(min(TARGETS, len(values) // 5)):
         drivers = values[5 * k : 5 * k + 5].T
         signal = drivers / (drivers.std(axis=0) if counts else 1) @ [0.7, -0.7, 0.7, -0.7, 0.7]
         targets[f"y{k}"] = signal + chunk(10**6 + k, 1, n_times, 0)[0]

@@ -20,8 +20,6 @@ from sparkbpa.scan.top import TopSeries
 # Single precision then errs by well under MARGIN in a score; the rest is recomputed directly.
 TRUSTED = 1e-3
 MARGIN = 1.01
-# Bounds that rule out under half of a piece cost more than they save, so they then take a rest.
-PIECES_WITHOUT_BOUNDS = 8
 
 
 class FitResidual(NamedTuple):
@@ -67,7 +65,6 @@ class Strongest:
     def __init__(self, request: ScanRequest) -> None:
         self.request = request
         self.top = TopSeries(request.keep, np.square([fit.least for fit in request.fits]))
-        self._pieces_without_bounds = 0
 
     @cached_property
     def scorer(self) -> Scorer:
@@ -77,7 +74,7 @@ class Strongest:
         """Consider a piece's series, or those that a mask allows. Returns those that may lead."""
         if not len(piece.clean.ids):
             return ()
-        to_score = self._may_lead(piece)
+        to_score = self.scorer.may_reach(piece, self.top.floor)
         if allowed is not None:
             to_score &= allowed
         if not to_score.any():
@@ -94,16 +91,6 @@ class Strongest:
 
     def result(self) -> TopSeries:
         return self.top.prune()
-
-    def _may_lead(self, piece: Piece) -> np.ndarray:
-        """A mask of the series that the bounds do not rule out, or that they were not tried on."""
-        if self._pieces_without_bounds:
-            self._pieces_without_bounds -= 1
-            return np.ones(len(piece.clean.ids), bool)
-        may_lead = self.scorer.may_reach(piece, self.top.floor)
-        if may_lead.mean() > 0.5:
-            self._pieces_without_bounds = PIECES_WITHOUT_BOUNDS
-        return may_lead
 
 
 class Scorer:

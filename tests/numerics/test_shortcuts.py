@@ -19,7 +19,6 @@ from sparkbpa.scan.copies import TargetCopies
 from sparkbpa.scan.correlations import FitResidual, ScanRequest
 from sparkbpa.scan.kernel import Kernel
 from sparkbpa.scan.pieces import Piece
-from sparkbpa.scan.segments import Segments
 from sparkbpa.stability import engine
 from sparkbpa.stability.blocks import Blocks
 from tests.audit import PLAIN, weekly
@@ -77,16 +76,6 @@ def test_a_scan_scores_few_series_exactly():
     design, halves, batch = problem(2000)
     fits = [FitResidual(rows, design.response(rows), least=0.3) for rows in halves]
     assert share_scored(ScanRequest(design, fits, 10), batch) < 0.25
-
-
-def test_bounds_that_rule_out_little_are_seldom_tried():
-    design, halves, batch = problem(100)
-    fits = [FitResidual(rows, design.response(rows)) for rows in halves]
-    accumulator = ScanRequest(design, fits, keep=10_000).accumulator()
-    with spy(Segments, "least_rss") as bounds:
-        for _ in range(20):
-            accumulator.add(Piece.of_clean(batch))
-    assert 1 < bounds.call_count <= 5
 
 
 def test_ranking_scores_few_series_exactly():
