@@ -57,7 +57,6 @@ CASES = [
     Case("searches", partial(panels.build_searches, WORK, 1_000_000, 520), {}),
     Case("short", _panel(100_000, 130), {}),
     Case("correlated", _panel(200_000, 520, 0.8), PLAIN | {"pairs": 8}),
-    Case("few", _panel(3000, 160), PLAIN | {"q": 12, "pairs": 20}),
     Case("factors", _panel(1_000_000, 520, 0.8), {}),
     Case("small", _panel(3000, 200), {"selector": "adaptive-lasso", "pairs": 20}),
     Case("tall", _panel(100, 10_000), {"preset": "paper", "q": 12}),
@@ -150,7 +149,7 @@ RULES: list[Rule] = [
     ),
     _trick(
         "few-rows",
-        "few",
+        "short",
         "stability.engine.FEW_ROWS",
         0,
         "wider_working_sets_save_a_short_history_a_scan",
