@@ -62,7 +62,7 @@ def peer(name: str, own: Run, loop: Callable[..., peers.Timing], *arguments: Any
         "tool": name,
         "seconds": timing.seconds,
         "ratio": timing.seconds / own.seconds,
-        "solver, s": timing.solver_seconds,
+        "ratio, solver alone": timing.solver_seconds / own.seconds,
         "GB": usage.total_gb,
         "support overlap": np.mean(overlaps) if overlaps else np.nan,
     }
@@ -85,8 +85,7 @@ def against_peers() -> None:
     show([own.row("1,000,000 x 520", own), four.row("4,000,000 x 520", own)])
 
     table = pd.DataFrame(chain(*results.values())).groupby("tool", sort=False).median()
-    table["ratio"] = table["seconds"] / own.seconds
-    table["ratio, solver alone"] = table.pop("solver, s") / own.seconds
+    table[["ratio", "ratio, solver alone"]] *= first.seconds / own.seconds  # over the median run
     show(table.reset_index())
     floor, loop = table["seconds"][["floor", "scikit-learn"]]
     print("Each scan over the floor:", *(f"{seconds / floor:.2f}" for seconds in own.reads))

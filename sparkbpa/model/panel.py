@@ -44,9 +44,7 @@ class SeriesBatch(NamedTuple):
 
     def without(self, ids: Set[str]) -> SeriesBatch:
         """The batch less the series with exactly these ids."""
-        if not ids or ids.isdisjoint(self.ids.tolist()):
-            return self
-        return self.only(~self.is_in(ids))
+        return self.only(~self.is_in(ids)) if ids else self
 
 
 def in_pieces(batches: Iterable[SeriesBatch]) -> Iterator[SeriesBatch]:
