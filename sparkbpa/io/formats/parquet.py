@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain, groupby, pairwise
@@ -16,8 +17,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sparkbpa.errors import errors_in
-from sparkbpa.io.arrow import is_list
+from sparkbpa.io.arrow import contiguous, is_list
 from sparkbpa.io.formats.pack_index import stamped_step
+from sparkbpa.io.formats.parquet_arrays import ArrayColumn, UnusualPages
 from sparkbpa.io.formats.paths import File, check_unchanged
 from sparkbpa.io.formats.spark_tables import whole_files
 from sparkbpa.io.formats.table import (
@@ -55,7 +57,11 @@ class RowGroup(NamedTuple):
 
 
 def open_parquet(file: File) -> pq.ParquetFile:
-    return pq.ParquetFile(file.open(), buffer_size=1 << 20, pre_buffer=False)
+    return _parquet_file(file.open())
+
+
+def _parquet_file(source: pa.NativeFile) -> pq.ParquetFile:
+    return pq.ParquetFile(source, buffer_size=1 << 20, pre_buffer=False)
 
 
 def read_groups(groups: Iterable[RowGroup], columns: Sequence[str]) -> Batches:
@@ -66,7 +72,8 @@ def read_groups(groups: Iterable[RowGroup], columns: Sequence[str]) -> Batches:
 
 
 def _read_file(file: File, groups: Iterable[RowGroup], columns: Sequence[str]) -> Batches:
-    parquet = open_parquet(file)
+    source = file.open()
+    parquet = _parquet_file(source)
     stored_names = {tidy(name): name for name in parquet.schema_arrow.names}
     keys = dict(file.keys)
     if columns:
@@ -74,8 +81,10 @@ def _read_file(file: File, groups: Iterable[RowGroup], columns: Sequence[str]) -
         keys = {key: value for key, value in keys.items() if key in columns}
     instants = _spark_instants(parquet)
     periods = _pandas_periods(parquet)
+    arrays = ArrayColumn.find(source, parquet, stored_names.values()) if columns else None
     for group in groups:
-        for batch in _read_group(parquet, group, stored_names):
+        batches = _read_group(parquet, group, stored_names, arrays)
+        for batch in _rows_of(batches, group.first, group.stop):
             data = dict(zip(stored_names, map(plain, batch.columns), strict=True))
             for name in instants & data.keys():
                 data[name] = data[name].cast(pa.timestamp("ns", SPARK_ZONE))
@@ -113,22 +122,53 @@ def _period_starts(counts: pa.Array, kind: str) -> pa.Array:
 
 
 def _read_group(
-    parquet: pq.ParquetFile, group: RowGroup, stored_names: Mapping[str, str]
+    parquet: pq.ParquetFile,
+    group: RowGroup,
+    stored_names: Mapping[str, str],
+    arrays: ArrayColumn | None,
 ) -> Batches:
-    """The wanted rows of a row group, in batches of about BATCH_CELLS values in a column."""
+    """A row group, in batches of about BATCH_CELLS values in a column."""
+    names = list(stored_names.values())
+    n_read = 0
+    if arrays:
+        with suppress(UnusualPages):
+            for batch in _read_with_arrays(parquet, group.number, names, arrays):
+                n_read += len(batch)
+                yield batch
+            return
     values_per_row = max([4, *(group.counts[name] // group.rows for name in stored_names)])
     batches = parquet.iter_batches(
         batch_size=max(1, BATCH_CELLS // values_per_row),
         row_groups=[group.number],
-        columns=list(stored_names.values()),
+        columns=names,
         use_threads=False,
     )
+    yield from _rows_of(batches, n_read, sys.maxsize)
+
+
+def _read_with_arrays(
+    parquet: pq.ParquetFile, row_group: int, names: Sequence[str], arrays: ArrayColumn
+) -> Batches:
+    """The columns with these `names`, of which `arrays` is one. The others are small beside it."""
+    other_names = [name for name in names if name != arrays.field.name]
+    others = parquet.read_row_group(row_group, other_names, use_threads=False)
+    whole_columns = [contiguous(column) for column in others.columns]
+    first = 0
+    for values in arrays.read(row_group):
+        columns = [column[first : first + len(values)] for column in whole_columns]
+        columns.insert(names.index(arrays.field.name), values)
+        yield pa.record_batch(columns, names)
+        first += len(values)
+
+
+def _rows_of(batches: Batches, first: int, stop: int) -> Batches:
+    """The rows from `first` up to `stop`, counted through all the batches."""
     start = 0
     for batch in batches:
         end = start + len(batch)
-        if end > group.first:
-            yield batch[max(0, group.first - start) : min(end, group.stop) - start]
-        if end >= group.stop:
+        if end > first:
+            yield batch[max(0, first - start) : min(end, stop) - start]
+        if end >= stop:
             return
         start = end
 

@@ -27,6 +27,7 @@ from sparkbpa.spark.panel import SparkPanel
 from sparkbpa.spark.session import SessionFactory
 
 BATCH_CELLS = 1 << 20  # values in an Arrow batch
+ARRAY_BATCH_CELLS = 3 << 20  # the same for a batch of arrays, whose rows are few
 
 _WARNINGS = b"sparkbpa warnings"
 

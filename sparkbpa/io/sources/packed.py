@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.arrow import contiguous, is_list
-from sparkbpa.io.formats.table import BATCH_CELLS, LazyTable, MemoryTable, Table
+from sparkbpa.io.formats.table import ARRAY_BATCH_CELLS, LazyTable, MemoryTable, Table
 from sparkbpa.io.schema.layout import Layout
 from sparkbpa.io.sources.base import SeriesByName, Source
 from sparkbpa.io.sources.memory import MemorySource
@@ -108,7 +108,7 @@ class PackedSource(Source):
 
     def panel(self, alignment: Alignment) -> Panel:
         axis = self.axis  # Tasks get the axis alone, and not the whole source.
-        size = max(1, BATCH_CELLS // len(self.times.wall))
+        size = max(1, ARRAY_BATCH_CELLS // len(self.times.wall))
 
         def aligned(batches: Iterable[pa.RecordBatch]) -> Iterator[SeriesBatch]:
             for rows in batches:
