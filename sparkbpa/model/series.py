@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -30,11 +31,36 @@ CONSTANT = "constant"
 SPARSE = "observed on under half of the usable steps"
 UNDEFINED = "has values for which the transform is undefined"
 
+# NumPy's log1p can take ten times as long as a look-up in a table.
+LOOKED_UP = ("log1p", "signed-log1p")
+FEWEST_TO_LOOK_UP = 1 << 16  # values, which repay the making of a table
+
 
 def transformed(values: np.ndarray, name: str) -> np.ndarray:
     """The transform, with NaN or an infinity wherever it is undefined."""
     with np.errstate(all="ignore"):
+        if name in LOOKED_UP and values.size >= FEWEST_TO_LOOK_UP and values.dtype.kind == "f":
+            return _looked_up(values, name)
         return TRANSFORMS[name].forward(values)
+
+
+def _looked_up(values: np.ndarray, name: str) -> np.ndarray:
+    """The very same numbers as the transform gives, from a table where the values are counts."""
+    forward = TRANSFORMS[name].forward
+    counts = values.astype(np.uint16)
+    is_other = counts != values
+    if 4 * np.count_nonzero(is_other) > values.size:
+        return forward(values)
+    # Every count is within the table, and "wrap" is the mode that spends least on checking that.
+    result = _table(name, values.dtype).take(counts, mode="wrap")
+    result[is_other] = forward(values[is_other])
+    return result
+
+
+@lru_cache
+def _table(name: str, dtype: np.dtype) -> np.ndarray:
+    """The transform of each count that 16 bits can hold."""
+    return TRANSFORMS[name].forward(np.arange(1 << 16, dtype=dtype))
 
 
 def fill(values: np.ndarray) -> np.ndarray:

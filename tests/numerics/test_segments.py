@@ -9,7 +9,7 @@ from sparkbpa.confirm import ranks
 from sparkbpa.confirm.stepwise import LinearModel
 from sparkbpa.model.design import Design
 from sparkbpa.model.panel import SeriesBatch
-from sparkbpa.model.series import filtered
+from sparkbpa.model.series import TRANSFORMS, filtered, transformed
 from sparkbpa.scan import segments
 from sparkbpa.scan.correlations import FitResidual, ScanRequest
 from sparkbpa.scan.pieces import Piece
@@ -133,3 +133,23 @@ def test_the_top_series_do_not_depend_on_the_pieces(seed, keep, pieces):
             (-s, name) for s, name in zip(scores[:, column], ids, strict=True) if s >= least
         )
         assert top.scores(column) == {name: -s for s, name in ranked[:keep]}
+
+
+@settings(max_examples=20)
+@given(
+    st.integers(0, 999),
+    st.sampled_from(["log1p", "signed-log1p"]),
+    st.sampled_from([np.float32, np.float64]),
+    st.sampled_from([0, 0.01, 0.9]),
+)
+def test_looking_counts_up_changes_no_bit(seed, name, dtype, share_of_others):
+    random = np.random.default_rng(seed)
+    values = random.poisson(np.exp(random.normal(1, 3, (300, 1))), (300, T + 5)).astype(dtype)
+    others = [np.nan, np.inf, -np.inf, -1, -3, 0.5, 65535, 65536, 65539, 2.0**32 + 512, 1e30]
+    is_other = random.random(values.shape) < share_of_others
+    values[is_other] = random.choice(others, is_other.sum())
+    values = values[:, 5:]  # as a run's grid cuts them
+    with np.errstate(all="ignore"):
+        expected = TRANSFORMS[name].forward(values)
+    assert transformed(values, name).dtype == dtype
+    np.testing.assert_array_equal(transformed(values, name), expected)
