@@ -15,7 +15,7 @@ import pyarrow as pa
 from sparkbpa.lasso.paths import LassoPath
 from sparkbpa.lasso.selectors import Custom, Selected, SelectionSize, Selector, grid
 from sparkbpa.model.design import Design, Predictor, Problem, WorkingSet
-from sparkbpa.model.series import Cleaning, rms
+from sparkbpa.model.series import Cleaning, residuals, rms
 from sparkbpa.model.workers import RawSeries, Row
 
 # What is known of a working set. rough: it is a first guess. screened: it may lack series that
@@ -55,6 +55,7 @@ class Target:
     design: Design
     cleaning: Cleaning
     selector: Selector
+    factors: Sequence[np.ndarray] = ()  # that make up most of the leading series, each (T,)
 
 
 @dataclass(frozen=True)
@@ -70,8 +71,8 @@ class Solution:
     def of(cls, row: Row) -> Solution:
         """From a row of SOLUTIONS."""
         lam = np.nan if row["lam"] is None else row["lam"]
-        residuals = [(np.frombuffer(each["values"]), each["lam"]) for each in row["residuals"]]
-        return cls(lam, _as_mapping(row["support"]), residuals, frozenset(row["relevant"]))
+        to_check = [(np.frombuffer(each["values"]), each["lam"]) for each in row["residuals"]]
+        return cls(lam, _as_mapping(row["support"]), to_check, frozenset(row["relevant"]))
 
 
 def fit_row(
@@ -113,6 +114,8 @@ def _solve_alike(target: Target, fits: Sequence[Any], working_set: WorkingSet) -
     """Fits with one working set. If they are tall, they share their cross-products."""
     design = target.design
     rows = [fit.rows.astype(int) for fit in fits]
+    if fits[0].coverage == "rough" and target.factors:
+        working_set = _common_parts(working_set, np.array(target.factors), design)
     needs_data = fits[0].coverage != "whole" or isinstance(target.selector, Custom)
     is_tall = len(rows[0]) > TALL * len(design.predictors(working_set))
     if is_tall and not needs_data:
@@ -124,6 +127,20 @@ def _solve_alike(target: Target, fits: Sequence[Any], working_set: WorkingSet) -
         size = SelectionSize(fit.q, fit.p, lam, fit.refine, _as_mapping(fit.guess))
         selector = _selector_for(fit.coverage, target.selector)
         yield _solution_row(problem, selector(problem, size), fit.coverage)
+
+
+def _common_parts(series: WorkingSet, factors: np.ndarray, design: Design) -> WorkingSet:
+    """Each series' fit to the `factors`, (factors, T), beyond the design's controls.
+
+    Among factors, the lasso ends on the luckiest few series of each group that the target follows.
+    A scan finds those only if all such groups are equally correlated with its residual. A lasso on
+    the common parts gives such a residual, since none of them has any luck of its own.
+    """
+    rows = design.rows
+    span = design.filtered_by(()).span(rows)
+    values = residuals(np.array(list(series.values()))[:, rows], span)
+    loadings = np.linalg.lstsq(residuals(factors[:, rows], span).T, values.T, rcond=None)[0]
+    return dict(zip(series, loadings.T @ factors, strict=True))
 
 
 def _selector_for(coverage: Coverage, selector: Selector) -> Selector:

@@ -29,18 +29,16 @@ FITS_PHI = 0.8  # the share of fits that can select a predictor without confirma
 def propose_early(candidates: Candidates, selections: Sequence[Selection]) -> None:
     """Find a first model once the fits need only certifying, so that its scan can join theirs.
 
-    Certifying seldom changes that model. Where it does, `propose` takes a scan of its own.
+    Certifying seldom changes that model. Where the last scan does, `propose` takes one of its own.
     """
     if any(selection.fits.is_gathering for selection in selections):
         return
     targets = [target for selection in selections for target in selection.targets]
-    _search(candidates, [target for target in targets if _needs_early_model(target.proposals)])
+    _search(candidates, [target for target in targets if _may_need_scan(target.proposals)])
 
 
-def _needs_early_model(proposals: Proposals | None) -> bool:
-    if proposals is None:
-        return False
-    return proposals.first_model is None and not proposals.has_newcomers
+def _may_need_scan(proposals: Proposals | None) -> bool:
+    return proposals is not None and not proposals.sample_is_whole
 
 
 def propose(candidates: Candidates, selections: Sequence[Selection]) -> None:
@@ -55,9 +53,10 @@ def _search(candidates: Candidates, targets: Sequence[TargetRun]) -> None:
     due = []
     searches = []
     for target in targets:
-        if target.proposals and not target.proposals.final_model:
+        proposals = target.proposals.among(target.chosen) if target.proposals else None
+        if proposals and not proposals.final_model:
             due.append(target)
-            searches.append(target.proposals.among(target.chosen))
+            searches.append(proposals)
     results = candidates.map("Searching for proposals", search, searches)
     for target, proposals in zip(due, results, strict=True):
         target.proposals = proposals

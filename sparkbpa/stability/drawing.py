@@ -16,7 +16,7 @@ from sparkbpa.stability.sizes import choose_q
 from sparkbpa.stability.state import Refused, Selection, TargetRun
 from sparkbpa.stability.threshold import choose_phi
 
-SERIES_PER_FACTOR = 10  # from the sample, which let a first fit allow for the factors
+SERIES_PER_FACTOR = 10  # from the sample, on which the fits start where there are factors
 
 
 def draw(selections: Sequence[Selection], refused: Refused) -> list[Selection]:
@@ -82,12 +82,13 @@ def _first_fits(selection: Selection) -> Fits:
     size = _size(selection)
     sample = selection.first_scan.sample
     is_whole = selection.first_scan.n_usable <= min(len(sample), series_per_scan(size.q))
+    # Among factors, the strongest series are only the luckiest of one group. A sample is fairer.
     common = sample[: SERIES_PER_FACTOR * len(selection.factors)]
     selector = base_selector(selection.settings)
     fits = []
     for run in selection.targets:
-        target = Target(run.design, selection.cleaning, selector)
-        ids = sample if is_whole else sorted({*run.strongest, *common})
+        target = Target(run.design, selection.cleaning, selector, selection.factors)
+        ids = sample if is_whole else common or run.strongest
         on_all_rows = None
         if selection.settings.lambda_rule == "shared":
             on_all_rows = Fit(target, run.design.rows, replace(size, refine=False), ids)
@@ -96,7 +97,7 @@ def _first_fits(selection: Selection) -> Fits:
             Fit(target, rows, size, ids, on_all_rows) for pair in run.draws for rows in pair
         ]
         fits += run.fits
-    return Fits(fits, "whole" if is_whole else "rough", selection.factors)
+    return Fits(fits, "whole" if is_whole else "rough")
 
 
 def _no_proposals_yet(selection: Selection, target: TargetRun) -> Proposals:

@@ -87,7 +87,6 @@ class Fits:
 
     all: list[Fit]
     coverage: Coverage
-    factors: Sequence[np.ndarray]  # that many candidates share, each (T,)
     n_scans: int = 0
     unfinished: list[Fit] = field(default_factory=list)  # not yet known to be exact
 
@@ -95,9 +94,9 @@ class Fits:
     def is_gathering(self) -> bool:
         """Whether the next scan is likely to change the fits, and not just to certify them.
 
-        Factors hide the true predictors from a first scan, so with those it takes two.
+        Among factors, many series are nearly as strong as those that enter, so it takes two.
         """
-        gathering_scans = 2 if self.factors else 1
+        gathering_scans = 2 if self.all[0].target.factors else 1
         return bool(self.unfinished) and self.n_scans < gathering_scans
 
     def questions(self) -> list[Question]:
@@ -141,6 +140,7 @@ class Fits:
 
     def _request(self, fits: Sequence[Fit]) -> ScanRequest:
         """Later scans return ever more, so the search must end."""
+        target = fits[0].target
         size = max(max(fit.size.q, len(fit.solution.support)) for fit in fits)
         keep = series_per_scan(size) * 2 ** max(0, self.n_scans - 1)
         if len(fits[0].rows) < FEW_ROWS:
@@ -152,20 +152,20 @@ class Fits:
             for residual, lam in fit.solution.residuals_to_check:
                 least = _as_correlation(share * lam, residual)
                 asked.append(FitResidual(fit.rows, residual, least))
-        if self.factors and self.is_gathering:
+        if target.factors and self.n_scans == 0:
             asked += self._beside_factors(fits)
-        target = fits[0].target
         grouped = isinstance(target.selector, GroupLasso)
         return ScanRequest(target.design, asked, keep, grouped, self._needs_double_precision)
 
     def _beside_factors(self, fits: Sequence[Fit]) -> list[FitResidual]:
         """Each fit's residual without the factors.
 
-        The series most correlated with a residual all tend to load on one factor, and lose their
-        lead once one of them enters. Those that a fit keeps stand out by a part of their own.
+        A series may push the target one way while its factor pushes it the other. The residual
+        itself shows such a series only after others of its group have entered.
         """
         design = fits[0].target.design
-        controls = [lagged(factor, lag) for factor, lag in product(self.factors, design.lags)]
+        factors = fits[0].target.factors
+        controls = [lagged(factor, lag) for factor, lag in product(factors, design.lags)]
         most_controls = len(fits[0].rows) // 4 + 1
         wider = with_controls(design, np.array(controls[:most_controls]))
         asked = []

@@ -34,8 +34,8 @@ from sparkbpa.stability.state import Refused, Selection, TargetRun
 
 log = logging.getLogger("sparkbpa")
 
-MOST_FACTORS = 20  # that scans look past when they gather working sets
-HIDING_SHARE = 0.6  # of the leading series' variance, from which factors are worth looking past
+MOST_FACTORS = 20  # that the first fits allow for
+HIDING_SHARE = 0.6  # of the leading series' variance, from which factors are worth allowing for
 
 
 class _Choices(NamedTuple):
@@ -145,7 +145,7 @@ def _choose(findings: Findings, raw: RawSeries) -> _Choices:
 def _hiding_factors(design: Design, sample: WorkingSet, strongest: WorkingSet) -> list[np.ndarray]:
     """The panel's common factors, strongest first, if they can hide the true predictors.
 
-    They can where the series that lead the first scan are mostly made of them. Looking past weaker
+    They can where the series that lead the first scan are mostly made of them. Allowing for weaker
     factors costs more than it finds.
     """
     factors = common_factors(design, sample, {}, MOST_FACTORS)

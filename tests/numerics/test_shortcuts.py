@@ -2,7 +2,7 @@
 
 import multiprocessing
 import platform
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ import sparkbpa
 from sparkbpa.confirm.ranks import RankRequest
 from sparkbpa.confirm.stepwise import LinearModel
 from sparkbpa.lasso import selectors, solve
+from sparkbpa.model import series
 from sparkbpa.model.design import Design, with_controls
 from sparkbpa.model.panel import SeriesBatch
 from sparkbpa.model.series import Cleaning, rms
@@ -58,17 +59,18 @@ def share_scored(request, batch):
 
 def share_ranked(n_series, strength, proposal="s0", p=0):
     design, halves, batch = problem(n_series, strength)
-    series = dict(zip(*batch, strict=True))
-    model = LinearModel.of(design, series, [("s0", 0)])
-    proposals = LinearModel.of(design, series, [(proposal, 0)])
+    pool = dict(zip(*batch, strict=True))
+    model = LinearModel.of(design, pool, [("s0", 0)])
+    proposals = LinearModel.of(design, pool, [(proposal, 0)])
     return share_scored(RankRequest(model, proposals, halves, {}, p), batch)
 
 
-def frames(n_series, n_times, correlation=0.0):
-    """Series in four groups, and a target that follows the first five of them."""
+def frames(n_series, n_times, correlation=0.0, n_groups=4):
+    """Series in groups, and a target that follows the first five of them."""
     random = np.random.default_rng(0)
     x = (1 - correlation) ** 0.5 * random.normal(size=(n_times, n_series))
-    x += correlation**0.5 * random.normal(size=(n_times, 4))[:, np.arange(n_series) % 4]
+    factors = random.normal(size=(n_times, n_groups))
+    x += correlation**0.5 * factors[:, np.arange(n_series) % n_groups]
     return weekly(x), weekly(x[:, :5] @ [1, -1, 1, -1, 1] + random.normal(size=n_times))
 
 
@@ -151,14 +153,39 @@ def test_factors_that_hide_nothing_cost_no_scan():
     assert confirmed == fits_alone + 1  # for the ranks
 
 
-def test_looking_beside_the_factors_saves_a_scan(monkeypatch):
+def test_looking_beside_the_factors_saves_a_scan():
     def scans():
-        return sparkbpa.select(*frames(4000, 200, 0.8), q=10, pairs=3, **PLAIN).manifest["passes"]
+        data = frames(6000, 200, 0.9, n_groups=1)  # so that two drivers work against their factor
+        return sparkbpa.select(*data, q=10, pairs=3, **PLAIN).manifest["passes"]
 
-    monkeypatch.setattr(engine, "series_per_scan", lambda size: 2 * size)  # as if p were large
     with patch.object(engine.Fits, "_beside_factors", return_value=[]):
         without_looking = scans()
     assert scans() < without_looking
+
+
+def test_the_first_residuals_favour_none_of_the_groups_that_the_target_follows():
+    random = np.random.default_rng(0)
+    x = 0.2**0.5 * random.normal(size=(320, 8000))
+    factors = random.normal(size=(320, 8))
+    x += 0.8**0.5 * factors[:, np.arange(8000) % 8]
+    y = x[:, :5] @ [1, -1, 1, -1, 1] + random.normal(size=320)
+    with spy(candidates, "answer") as scans:
+        sparkbpa.select(weekly(x), weekly(y), q=12, pairs=5, **PLAIN)
+    (question,) = scans.call_args_list[1].args[0]
+    spreads = []
+    for rows, residual, _ in question.request.fits[:10]:
+        sizes = np.abs(np.corrcoef(residual, factors[rows, :5].T)[0, 1:])
+        spreads.append(np.ptp(sizes) / sizes.max())
+    assert np.mean(spreads) < 0.13
+
+
+def test_counts_are_looked_up(monkeypatch):
+    counts = np.random.default_rng(0).poisson(5, (1000, T)).astype(np.float32)
+    expected = series.transformed(counts, "log1p")  # This also makes the table.
+    forward = Mock(side_effect=np.log1p)
+    monkeypatch.setitem(series.TRANSFORMS, "log1p", series.Transform(forward, np.expm1))
+    np.testing.assert_array_equal(series.transformed(counts, "log1p"), expected)
+    assert sum(call.args[0].size for call in forward.call_args_list) == 0
 
 
 @pytest.mark.parametrize(("movement", "is_certified"), [(0.01, True), (0.1, False)])
