@@ -32,6 +32,17 @@ def test_the_demo_finds_its_planted_predictors_as_one_process_does(tmp_path):
     pd.testing.assert_frame_equal(on_spark.scores, local.scores)
 
 
+def test_spark_is_started_before_the_slow_imports():
+    check = """
+import sys
+from sparkbpa import cli
+cli.job_session = lambda: sys.exit("pandas" in sys.modules)
+cli.main(["select", "--output", "unused"], as_job=True)
+sys.exit("Spark was never started")
+"""
+    subprocess.run([sys.executable, "-c", check], check=True)
+
+
 def test_bad_input_exits_2_without_a_traceback(tmp_path):
     done = spark_submit("nowcast", "--candidates", tmp_path / "absent.csv", "--output", tmp_path)
     assert done.returncode == 2

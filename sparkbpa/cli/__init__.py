@@ -39,10 +39,12 @@ def main(
     try:
         name, config, flags = parse_flags(argv)
         if as_job:
-            spark = job_session()
+            spark = _session_of_job(name)
+        from sparkbpa.cli import actions  # slow to import, and --help does without it
+
         configured = read_config(config, name, spark) if config else {}
         with showing_progress():
-            print(COMMANDS[name].action(configured | flags, spark))
+            print(getattr(actions, name)(configured | flags, spark))
     except InputError as error:
         print(f"sparkbpa: {error}", file=sys.stderr)
         return 2
@@ -53,6 +55,13 @@ def main(
         print(f"sparkbpa: {error}. Nothing was published.", file=sys.stderr)
         return 1
     return 0
+
+
+def _session_of_job(name: str) -> SessionFactory:
+    spark = job_session()  # It starts while this thread imports the rest of the package.
+    from sparkbpa.spark.rehearsal import with_rehearsal
+
+    return spark if name == "pack" else with_rehearsal(spark)
 
 
 def job(name: str) -> NoReturn:

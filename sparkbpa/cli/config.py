@@ -1,12 +1,10 @@
 """Options from a TOML file."""
 
 import sys
+from typing import Any
 
 from sparkbpa.cli.catalog import COMMANDS, option_names
-from sparkbpa.commands.run import Options
 from sparkbpa.errors import InputError
-from sparkbpa.io.filesystems import is_local
-from sparkbpa.io.publishing.storage import read_text
 from sparkbpa.model.declaration import build
 from sparkbpa.model.names import suggest
 from sparkbpa.spark.session import SessionFactory
@@ -17,7 +15,7 @@ else:
     import tomli as tomllib
 
 
-def read_config(path: str, name: str, spark: SessionFactory | None = None) -> Options:
+def read_config(path: str, name: str, spark: SessionFactory | None = None) -> dict[str, Any]:
     """The options in a file that a command takes. Other commands' keys are passed over.
 
     Parameters
@@ -29,6 +27,9 @@ def read_config(path: str, name: str, spark: SessionFactory | None = None) -> Op
     spark : callable, optional
         A function that gives a session, for a file that only Spark can reach.
     """
+    from sparkbpa.io.filesystems import is_local  # slow to import, and --help does without it
+    from sparkbpa.io.publishing.storage import read_text
+
     session = spark() if spark and not is_local(path) else None
     try:
         table = tomllib.loads(read_text(path, session))

@@ -8,14 +8,13 @@ from functools import cache
 from typing import Any, NoReturn
 
 from sparkbpa.cli.catalog import COMMANDS, Command, option_names
-from sparkbpa.commands.run import Options
 from sparkbpa.errors import InputError
 from sparkbpa.model.declaration import Option, flag, options_of
 from sparkbpa.model.names import suggest
 from sparkbpa.version import __version__
 
 
-def parse_flags(argv: Sequence[str] | None) -> tuple[str, str | None, Options]:
+def parse_flags(argv: Sequence[str] | None) -> tuple[str, str | None, dict[str, Any]]:
     """The command's name, any config file, and the options given. Their values are still text."""
     flags = vars(_parser().parse_args(_with_negatives_attached(argv)))
     name = flags.pop("command")

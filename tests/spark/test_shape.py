@@ -3,6 +3,7 @@
 import threading
 import time
 from concurrent.futures import CancelledError
+from unittest.mock import patch
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from pyspark.sql import functions
 import sparkbpa
 from sparkbpa import InputError
 from sparkbpa.cli import main
+from sparkbpa.spark import rehearsal
 from tests.audit import correlated_panel, weekly
 from tests.spark.events import jobs_of
 
@@ -80,6 +82,28 @@ def test_a_run_has_the_shape_and_every_job_a_description(
     assert all("MapInPandas" in plan for plan in plans("Solving"))
     assert all("Aggregate" in plan for plan in plans("Counting votes"))
     pd.testing.assert_frame_equal(result.scores, expected.scores)
+
+
+def test_a_job_rehearses_once_the_queries_that_solve_and_count(spark):
+    def use_twice():
+        before = set(threading.enumerate())
+        session = rehearsal.with_rehearsal(lambda: spark)
+        assert session() is session() is spark
+        for thread in set(threading.enumerate()) - before:
+            if not thread.daemon:
+                thread.join()
+
+    _, jobs = jobs_of(spark, use_twice)
+    assert {job.description for job in jobs} == {"sparkbpa: Warming up"}
+    assert sum("Aggregate" in job.plan for job in jobs) == 1
+    assert any("MapInPandas" in job.plan for job in jobs)
+
+
+def test_a_cluster_does_not_rehearse_since_it_may_have_no_executors_yet(spark, monkeypatch):
+    monkeypatch.setattr(rehearsal, "is_one_machine", lambda spark: False)
+    with patch.object(rehearsal, "Thread") as thread:
+        assert rehearsal.with_rehearsal(lambda: spark)() is spark
+    assert not thread.called
 
 
 def test_separate_targets_share_their_jobs_and_the_series_that_tasks_return(spark):
