@@ -13,8 +13,9 @@ from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.origin import SourcesOnGrid, has_begun_another_step
 from sparkbpa.io.sources.base import SeriesByName, Source
 from sparkbpa.io.sources.checks import check_series
-from sparkbpa.io.sources.open import known_ids, open_sources, resolve_name
+from sparkbpa.io.sources.open import open_sources
 from sparkbpa.io.sources.shared_grid import align, shared_grid, to_panel
+from sparkbpa.io.sources.targets import known_ids, resolve_name
 from sparkbpa.io.time.delays import by_name
 from sparkbpa.model.dataset import Dataset, TargetData
 from sparkbpa.model.grid import Grid

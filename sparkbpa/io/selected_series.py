@@ -12,8 +12,10 @@ from sparkbpa.errors import InputError, Notes
 from sparkbpa.io.formats.open import needs_spark, open_tables
 from sparkbpa.io.formats.table import Table
 from sparkbpa.io.sources.base import SeriesByName, Source
-from sparkbpa.io.sources.open import as_paths, open_candidates, open_target
+from sparkbpa.io.sources.of_tables import open_candidates
+from sparkbpa.io.sources.open import as_paths
 from sparkbpa.io.sources.shared_grid import shared_grid, to_panel
+from sparkbpa.io.sources.targets import open_target
 from sparkbpa.io.time.dates import INTEGER
 from sparkbpa.io.time.zones import zone_of
 from sparkbpa.model.grid import Grid

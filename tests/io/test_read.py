@@ -222,7 +222,7 @@ def test_a_file_of_separate_targets_is_parsed_once(layout, wide, save, monkeypat
         parsed.append(table.name)
         return read_table(table, *others)
 
-    monkeypatch.setattr("sparkbpa.io.sources.open.read_table", recording)
+    monkeypatch.setattr("sparkbpa.io.sources.of_tables.read_table", recording)
     data = read(ReadOptions(), candidates=candidates_path, target=target_path, all_targets=True)
     assert parsed == [target_path, candidates_path]
     np.testing.assert_array_equal(data.targets, wide[["y", "a.b"]])
