@@ -1,7 +1,6 @@
 """Near-copies: series so alike that the lasso picks among them by chance."""
 
 from dataclasses import replace
-from itertools import compress
 
 import numpy as np
 
@@ -96,4 +95,5 @@ def exact_copies(design: Design, chosen: WorkingSet, tied: WorkingSet) -> dict[s
     if not tied:
         return {}
     same = np.abs(unit_rows(design, chosen) @ unit_rows(design, tied).T) > 1 - 1e-11
-    return {name: list(compress(tied, row)) for name, row in zip(chosen, same, strict=True)}
+    tied_names = np.array(list(tied), object)
+    return {name: tied_names[row].tolist() for name, row in zip(chosen, same, strict=True)}

@@ -208,18 +208,21 @@ class Ranker:
         leaders = self.request.series
         if not leaders or not len(wins.series):
             return np.zeros(len(wins.series), bool)
-        rivals = np.flatnonzero(np.bincount(wins.series))
+        # For each win, the place among the leaders of its proposal's series, or else -1.
+        places = {(name, lag): place for place, name in enumerate(leaders)}
+        proposals = self.request.proposals.predictors
+        leader = np.array([places.get(proposal, -1) for proposal in proposals])[wins.proposal]
+        rivals, rival = np.unique(wins.series, return_inverse=True)
         piece = Piece.of_clean(batch.only(rivals))
         likeness = self._likeness(piece.clean.values, piece.filtered(()))
-        is_copy = np.zeros((self.counts.shape[1], len(batch.ids)), bool)
-        suspects = rivals[likeness.max(axis=1) > ALIKE**2 / MARGIN]
-        if len(suspects):
+        is_suspect = (leader >= 0) & (likeness[rival, leader] > ALIKE**2 / MARGIN)
+        is_copy = np.zeros(len(wins.series), bool)
+        if is_suspect.any():
+            suspects, suspect = np.unique(wins.series[is_suspect], return_inverse=True)
             others = dict(zip(*batch.only(suspects), strict=True))
-            signs = dict(zip(leaders, near_copy_signs(self.design, leaders, others), strict=True))
-            for k, (name, proposal_lag) in enumerate(self.request.proposals.predictors):
-                if name in leaders and proposal_lag == lag:
-                    is_copy[k, suspects] = signs[name] != 0
-        return is_copy[wins.proposal, wins.series]
+            signs = near_copy_signs(self.design, leaders, others)
+            is_copy[is_suspect] = signs[leader[is_suspect], suspect] != 0
+        return is_copy
 
     @cached_property
     def _likeness(self) -> Scorer:

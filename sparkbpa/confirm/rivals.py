@@ -87,7 +87,8 @@ class RivalScreen:
 
         No score changes. But a factor or a season would otherwise count in the bound on e.
         """
-        return x - self.controls.T @ (self.controls @ x)
+        fitted = np.dot(self.controls.T, self.controls @ x)  # `@` is slow for a single control
+        return np.subtract(x, fitted, out=fitted)
 
 
 def _least(scores: np.ndarray, among: np.ndarray) -> np.ndarray:

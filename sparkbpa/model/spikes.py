@@ -45,22 +45,20 @@ def despiked(values: np.ndarray) -> np.ndarray:
 
 def normal_scores(values: np.ndarray) -> np.ndarray:
     """Each value of (series, T) as the normal quantile of its rank. Ties share their mean rank."""
-    order = np.argsort(values)
-    ascending = np.take_along_axis(values, order, axis=1)
-    first_of_tie = _first_equal(ascending)
-    last_of_tie = values.shape[1] - 1 - _first_equal(ascending[:, ::-1])[:, ::-1]
-    quantiles = _quantiles_of_half_ranks(values.shape[1])
-    scores = np.empty_like(values)
-    np.put_along_axis(scores, order, quantiles[first_of_tie + last_of_tie], axis=1)
-    return scores
-
-
-def _first_equal(in_order: np.ndarray) -> np.ndarray:
-    """For each entry of the sorted rows, the first position that holds the same value."""
-    positions = np.zeros(in_order.shape, np.int32)
-    is_new = in_order[:, 1:] != in_order[:, :-1]
-    positions[:, 1:] = is_new * np.arange(1, in_order.shape[1], dtype=np.int32)
-    return np.maximum.accumulate(positions, axis=1)
+    n_series, n_times = values.shape
+    # Positions in the flat array, series by series, and from low to high values within each.
+    order = (np.argsort(values) + n_times * np.arange(n_series)[:, None]).ravel()
+    ascending = values.take(order)
+    starts_tie = np.empty(len(order), bool)
+    starts_tie[1:] = ascending[1:] != ascending[:-1]
+    starts_tie[::n_times] = True
+    starts = np.flatnonzero(starts_tie)
+    tie_sizes = np.diff(starts, append=len(order))
+    twice_mean_ranks = 2 * (starts % n_times) + tie_sizes - 1
+    quantiles = _quantiles_of_half_ranks(n_times).astype(values.dtype)
+    scores = np.empty(len(order), values.dtype)
+    scores[order] = quantiles[twice_mean_ranks].repeat(tie_sizes)
+    return scores.reshape(values.shape)
 
 
 @lru_cache

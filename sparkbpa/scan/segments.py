@@ -68,12 +68,13 @@ class Segments:
         """The lower bounds, (fits, series). `sizes` are those of a `Piece`, for its rounding."""
         sums = self.within @ (self.controls @ self._cut(x)).reshape(len(squares), -1)
         sums = sums.reshape(len(sums), -1, len(sizes))
-        if sums.shape[1] == 1:
-            sums *= self.whitening  # much faster than a stack of products of 1 by 1
+        bound = (0.99 * self.within) @ squares  # the 1% covers the rounding of these sums
+        if sums.shape[1] == 1:  # This is much faster than a stack of products of 1 by 1.
+            sums *= self.whitening
+            bound -= np.square(sums, out=sums)[:, 0]
         else:
             sums = self.whitening @ sums
-        bound = (0.99 * self.within) @ squares  # the 1% covers the rounding of these sums
-        bound -= np.einsum("fkn,fkn->fn", sums, sums)
+            bound -= np.einsum("fkn,fkn->fn", sums, sums)
         bound -= 1e-4 * sizes
         return np.maximum(bound, 0, out=bound)
 

@@ -32,7 +32,8 @@ class Checksum(NamedTuple):
     @classmethod
     def of(cls, batch: SeriesBatch, with_values: bool) -> Checksum:
         """Values count in single precision, since a query's sums may differ in their last bits."""
-        hashes = np.fromiter(map(zlib.crc32, map(str.encode, batch.ids)), np.uint64, len(batch.ids))
+        ids = map(str.encode, batch.ids.tolist())
+        hashes = np.fromiter(map(zlib.crc32, ids), np.uint64, len(batch.ids))
         values = 0
         if with_values:
             with np.errstate(over="ignore"):

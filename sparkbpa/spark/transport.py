@@ -19,7 +19,7 @@ SCHEMA = pa.schema(
 )
 # Spark 3.5 puts 10,000 rows in an Arrow batch whatever their size, so rows for tasks are small.
 TASK_ROW_BYTES = 4 << 10
-DRIVER_ROW_BYTES = 8 << 20
+DRIVER_ROW_BYTES = 1 << 20
 BATCH_BYTES = 8 << 20  # of an Arrow batch that is handed to Spark
 
 

@@ -191,7 +191,8 @@ def long_cells(
 
     With several value columns, each id has a series for each: 'Region 1/ILITOTAL'.
     """
-    ids, rows = _factorized(layout.names(data))
+    batches = data.to_batches() if isinstance(data, pa.Table) else [data]
+    ids, rows = _factorized(pa.chunked_array(map(layout.names, batches), pa.string()))
     parts = []
     for name in layout.values:
         series_ids = ids + f"/{name}" if layout.names_its_values else ids
@@ -200,7 +201,7 @@ def long_cells(
     return Observations.join(parts) if len(parts) > 1 else parts[0]
 
 
-def _factorized(names: pa.Array) -> tuple[np.ndarray, np.ndarray]:
+def _factorized(names: pa.ChunkedArray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct names as they first appear, and each row's number among them.
 
     With many long names, grouping is three times as fast as Arrow's `dictionary_encode`.
