@@ -20,16 +20,22 @@ TARGETS = 200
 
 
 def chunk(
-    number: int, n_series: int, n_times: int, shared: float, counts: bool = False
+    number: int,
+    n_series: int,
+    n_times: int,
+    shared: float,
+    counts: bool = False,
+    n_factors: int = 10,
 ) -> np.ndarray:
-    """(series, times). Each series owes `shared` of its variance to one of ten common factors.
+    """(series, times). Each series owes `shared` of its variance to one of `n_factors` factors.
 
     With `counts` the series are the log rates of Poisson counts, most of which are zero.
     """
-    factors = np.random.default_rng(0).standard_normal((n_times, 10), np.float32)
+    factors = np.random.default_rng(0).standard_normal((n_times, n_factors), np.float32)
     shocks = np.random.default_rng(1 + number).standard_normal((n_times, n_series), np.float32)
     if shared:
-        shocks = (1 - shared) ** 0.5 * shocks + shared**0.5 * factors[:, np.arange(n_series) % 10]
+        common = factors[:, np.arange(n_series) % n_factors]
+        shocks = (1 - shared) ** 0.5 * shocks + shared**0.5 * common
     values = np.ascontiguousarray(autoregressive(shocks, PERSISTENCE).T)
     if counts:
         return np.random.default_rng(number).poisson(np.exp(values / 2 - 1.2)).astype(np.float32)
@@ -52,9 +58,10 @@ def write_file(
     shared: float,
     counts: bool,
     glitches: float,
+    n_factors: int,
 ) -> None:
-    values = with_glitches(chunk(number, n_series, n_times, shared, counts), glitches, number)
-    write_packed(folder, number, values)
+    values = chunk(number, n_series, n_times, shared, counts, n_factors)
+    write_packed(folder, number, with_glitches(values, glitches, number))
 
 
 def write_packed(folder: Path, number: int, values: np.ndarray) -> None:
@@ -74,18 +81,19 @@ def build(
     shared: float = 0,
     counts: bool = False,
     glitches: float = 0,
+    n_factors: int = 10,
 ) -> Path:
     """A folder with `candidates` and `target.csv`, in which the first five series drive `y`."""
-    folder = root / f"{n_series}x{n_times}-{shared:g}-{glitches:g}{'-counts' * counts}"
+    folder = root / f"{n_series}x{n_times}-{shared:g}of{n_factors}-{glitches:g}{'-counts' * counts}"
     if not (folder / "target.csv").exists():
         (folder / "candidates").mkdir(parents=True, exist_ok=True)
         sizes = [min(PER_FILE, n_series - at) for at in range(0, n_series, PER_FILE)]
         files = [
-            (folder / "candidates", k, size, n_times, shared, counts, glitches)
+            (folder / "candidates", k, size, n_times, shared, counts, glitches, n_factors)
             for k, size in enumerate(sizes)
         ]
         in_parallel(write_file, files)
-        write_targets(folder, chunk(0, sizes[0], n_times, shared, counts), counts)
+        write_targets(folder, chunk(0, sizes[0], n_times, shared, counts, n_factors), counts)
     return folder
 
 
@@ -96,9 +104,14 @@ def write_targets(folder: Path, values: np.ndarray, counts: bool) -> None:
         drivers = values[5 * k : 5 * k + 5].T
         signal = drivers / (drivers.std(axis=0) if counts else 1) @ [0.7, -0.7, 0.7, -0.7, 0.7]
         targets[f"y{k}"] = signal + chunk(10**6 + k, 1, n_times, 0)[0]
-    weeks = pd.date_range("2010-01-03", periods=n_times, freq="7D", name="week")
-    pd.DataFrame(targets, weeks).to_csv(folder / "targets.csv")
-    pd.DataFrame({"y": targets["y0"]}, weeks).to_csv(folder / "target.csv")
+    write_weekly(folder / "targets.csv", targets)
+    write_weekly(folder / "target.csv", {"y": targets["y0"]})
+
+
+def write_weekly(path: Path, columns: dict[str, np.ndarray]) -> None:
+    table = pd.DataFrame(columns)
+    table.index = pd.date_range("2010-01-03", periods=len(table), freq="7D", name="week")
+    table.to_csv(path)
 
 
 def searches(number: int, n_series: int, n_times: int) -> np.ndarray:
@@ -139,8 +152,7 @@ def build_searches(root: Path, n_series: int, n_times: int) -> Path:
         in_parallel(write_searches, files)
         drivers = standardised(np.log1p(searches(0, PER_FILE, n_times)[:5]))
         log_rate = 0.3 * drivers.sum(axis=0) + 0.3 * chunk(10**6, 1, n_times, 0)[0]
-        weeks = pd.date_range("2010-01-03", periods=n_times, freq="7D", name="week")
-        pd.DataFrame({"y": np.round(1000 * np.exp(log_rate))}, weeks).to_csv(folder / "target.csv")
+        write_weekly(folder / "target.csv", {"y": np.round(1000 * np.exp(log_rate))})
     return folder
 
 

@@ -8,8 +8,10 @@ Needs the `benchmarks` extra, 20 GB of memory and 30 GB of disk under out/. `glm
 from __future__ import annotations
 
 import multiprocessing
+import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -47,6 +49,13 @@ from sparkbpa.model.read_options import ReadOptions
 from sparkbpa.model.select_options import SelectOptions
 from sparkbpa.stability.algorithm import select
 from sparkbpa.stability.plan import plan_each_group
+
+PLAIN_START = """
+import sys
+if "/jobs/" in "".join(sys.orig_argv[1:2]):
+    import sparkbpa.cli.actions, sparkbpa.spark.rehearsal
+    sparkbpa.spark.rehearsal.with_rehearsal = lambda session: session
+"""
 
 
 def peer(name: str, own: Run, loop: Callable[..., peers.Timing], *arguments: Any) -> dict[str, Any]:
@@ -120,6 +129,13 @@ def by_settings() -> None:
     print(runs["defaults, searches"].result.selected.groupby("cluster")["series_id"].min().tolist())
 
 
+def starting_plainly(run: Callable[[], Run]) -> Run:
+    """A run whose driver imports everything before it starts Spark, and rehearses nothing."""
+    with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, PYTHONPATH=folder):
+        Path(folder, "sitecustomize.py").write_text(PLAIN_START)
+        return run()
+
+
 def by_start() -> None:
     """What the settings for one machine save. Any option for Spark turns the light JVM off."""
     run = partial(product, panels.build(WORK, 100_000, 520), PLAIN)
@@ -127,6 +143,7 @@ def by_start() -> None:
     runs = typical_runs(
         {
             "as it is": run,
+            "without the early start and the rehearsal": partial(starting_plainly, run),
             "without the light JVM": partial(run, spark=f"{daemon}sparkbpa.spark.daemon"),
             "and with Spark's own daemon": partial(run, spark=f"{daemon}pyspark.daemon"),
         }

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from math import inf
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, NamedTuple
 from unittest.mock import patch
 
@@ -16,7 +17,8 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import panels
 from benchmarks.ablation.rule import Rule, without
-from benchmarks.common import ROOT, show
+from benchmarks.common import show
+from benchmarks.runs import WORK
 from sparkbpa.io.read import read
 from sparkbpa.lasso.selectors import Lasso
 from sparkbpa.model.read_options import ReadOptions
@@ -26,7 +28,6 @@ from sparkbpa.stability import engine
 from sparkbpa.stability.algorithm import select
 from sparkbpa.stability.plan import plan_each_group
 
-WORK = ROOT / "out" / "benchmarks"
 PLAIN = {
     "q": 20,
     "block_length": 26,
@@ -58,6 +59,7 @@ CASES = [
     Case("short", _panel(100_000, 130), {}),
     Case("correlated", _panel(200_000, 520, 0.8), PLAIN | {"pairs": 8}),
     Case("factors", _panel(1_000_000, 520, 0.8), {}),
+    Case("one factor", partial(panels.build, WORK, 200_000, 520, 0.8, n_factors=1), PLAIN),
     Case("small", _panel(3000, 200), {"selector": "adaptive-lasso", "pairs": 20}),
     Case("tall", _panel(100, 10_000), {"preset": "paper", "q": 12}),
 ]
@@ -68,12 +70,6 @@ class Trick(Rule):
     """A speed trick, with the case that it is meant for."""
 
     case: str
-
-
-class _NoSegments:
-    @staticmethod
-    def of(*arguments: Any) -> None:
-        return None
 
 
 def _nothing(*arguments: Any) -> None:
@@ -91,6 +87,13 @@ def _trick(name: str, case: str, switch: str, replacement: Any, test: str) -> Tr
 
 
 RULES: list[Rule] = [
+    Trick(
+        "array-pages",
+        {"sparkbpa.io.formats.parquet_arrays.NUMBERS": {}},
+        "tests/io/test_parquet_arrays.py::test_ordinary_files_are_read_by_pages",
+        "million",
+    ),
+    _trick("count-table", "searches", "model.series.LOOKED_UP", (), "counts_are_looked_up"),
     _trick(
         "rough-lasso",
         "million",
@@ -102,7 +105,7 @@ RULES: list[Rule] = [
         "scan-bounds",
         "searches",
         "scan.correlations.Segments",
-        _NoSegments,
+        SimpleNamespace(of=_nothing),
         "a_scan_scores_few_series_exactly",
     ),
     _trick(
@@ -177,10 +180,17 @@ RULES: list[Rule] = [
     ),
     _trick(
         "beside-factors",
-        "correlated",
+        "one factor",
         "stability.engine.Fits._beside_factors",
         lambda *arguments: [],
         "looking_beside_the_factors_saves_a_scan",
+    ),
+    _trick(
+        "common-parts",
+        "factors",
+        "lasso.solve._common_parts",
+        lambda series, *rest: series,
+        "the_first_residuals_favour_none_of_the_groups_that_the_target_follows",
     ),
     _trick(
         "earlier-residual",
