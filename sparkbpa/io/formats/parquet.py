@@ -127,7 +127,7 @@ def _read_group(
     stored_names: Mapping[str, str],
     arrays: ArrayColumn | None,
 ) -> Batches:
-    """A row group, in batches of about BATCH_CELLS values in a column."""
+    """A row group in bounded batches: by pages while its `arrays` allow, and then by pyarrow."""
     names = list(stored_names.values())
     n_read = 0
     if arrays:
