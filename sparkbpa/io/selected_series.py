@@ -16,7 +16,7 @@ from sparkbpa.io.sources.of_tables import open_candidates
 from sparkbpa.io.sources.open import as_paths
 from sparkbpa.io.sources.shared_grid import shared_grid, to_panel
 from sparkbpa.io.sources.targets import open_target
-from sparkbpa.io.time.dates import INTEGER
+from sparkbpa.io.time.hints import INTEGER
 from sparkbpa.io.time.zones import zone_of
 from sparkbpa.model.grid import Grid
 from sparkbpa.model.names import listing, match, matching

@@ -20,7 +20,7 @@ from sparkbpa.io.sources.targets import (
     target_on_own_step,
     with_exact_targets,
 )
-from sparkbpa.io.time.dates import INTEGER
+from sparkbpa.io.time.hints import INTEGER
 from sparkbpa.model.declaration import flag
 from sparkbpa.model.names import listing, match, unknown
 from sparkbpa.model.read_options import ColumnOptions, ReadOptions
