@@ -44,7 +44,7 @@ def main(
 
         configured = read_config(config, name, spark) if config else {}
         with showing_progress():
-            print(getattr(actions, name)(configured | flags, spark))
+            print(actions.BY_NAME[name](configured | flags, spark))
     except InputError as error:
         print(f"sparkbpa: {error}", file=sys.stderr)
         return 2

@@ -67,6 +67,11 @@ def rethreshold(options: Options, spark: SessionFactory | None) -> str:
     return summary(commands.rethreshold(dict(options)), options.get("output"))
 
 
+BY_NAME = {
+    action.__name__: action for action in (select, nowcast, inspect, pack, bound, rethreshold)
+}
+
+
 def _run(
     command: Callable[[Options], Tables], options: Options, spark: SessionFactory | None
 ) -> str:

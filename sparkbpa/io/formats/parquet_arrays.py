@@ -193,7 +193,7 @@ def _decode(pages: Sequence[_Page], kind: pa.DataType) -> pa.Array:
     column = parquet.read_row_group(0, use_threads=False).column(0)
     if len(column) != n_values:
         raise UnusualPages("A page has fewer values than it declares.")
-    return column.chunk(0) if column.num_chunks == 1 else contiguous(column)
+    return contiguous(column)
 
 
 def _header(page: _Page) -> bytes:
