@@ -1,7 +1,7 @@
 """From a stepwise model to the proposals that confirmation judges."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from sparkbpa.confirm.clusters import near_copy_signs
 from sparkbpa.confirm.stepwise import LinearModel, common_rows, critical_t, entry_costs
 from sparkbpa.model.design import Design, Predictor, WorkingSet, lag_rows, with_controls
+from sparkbpa.model.panel import BATCH_VALUES
 from sparkbpa.model.series import basis, residuals, rms, shifted, standardised
 from sparkbpa.prepare.dynamics import (
     CLEAR_GAIN,
@@ -199,17 +200,27 @@ def better_lags(model: LinearModel, series: WorkingSet, p: int) -> list[Predicto
     wider = with_further_lags(model)
     if wider is None:
         return []
-    problem = wider.problem(series, wider.rows)
-    assert problem.data is not None
-    scores = self_normalised(*problem.data)
     n_tried = p * len(wider.lags) / len(model.design.lags)
-    n_strong = np.count_nonzero(scores > critical_t(problem.n, HINT_CHANCE / n_tried))
+    least_score = critical_t(len(wider.rows), HINT_CHANCE / n_tried)
+    strong: dict[Predictor, float] = {}
+    for part in _in_parts(series, len(wider.lags) * len(wider.rows)):
+        problem = wider.problem(part, wider.rows)
+        assert problem.data is not None
+        scores = self_normalised(*problem.data)
+        strong |= {problem.predictors[j]: scores[j] for j in np.flatnonzero(scores > least_score)}
     best_lags: dict[str, int] = {}
-    for j in np.argsort(-scores, kind="stable")[:n_strong]:
-        name, lag = problem.predictors[j]
+    for name, lag in sorted(strong, key=lambda predictor: -strong[predictor]):
         if name in series:
             best_lags.setdefault(name, lag)
     return [(name, lag) for name, lag in best_lags.items() if lag not in model.design.lags]
+
+
+def _in_parts(series: WorkingSet, values_per_series: int) -> Iterator[WorkingSet]:
+    """The series, so few at a time that the cache can hold what is made of them."""
+    names = list(series)
+    size = max(1, BATCH_VALUES // 4 // values_per_series)
+    for first in range(0, len(names), size):
+        yield {name: series[name] for name in names[first : first + size]}
 
 
 def own_lags_that_matter(model: LinearModel, first_lag: int, p: int) -> int:

@@ -39,9 +39,15 @@ FEWEST_TO_LOOK_UP = 1 << 16  # values, which repay the making of a table
 def transformed(values: np.ndarray, name: str) -> np.ndarray:
     """The transform, with NaN or an infinity wherever it is undefined."""
     with np.errstate(all="ignore"):
-        if name in LOOKED_UP and values.size >= FEWEST_TO_LOOK_UP and values.dtype.kind == "f":
+        if name in LOOKED_UP and values.size >= FEWEST_TO_LOOK_UP and _are_mostly_counts(values):
             return _looked_up(values, name)
         return TRANSFORMS[name].forward(values)
+
+
+def _are_mostly_counts(values: np.ndarray) -> bool:
+    """Whether these are floats that a table would mostly have, to judge by a few of them."""
+    some = values.flat[:: max(1, values.size // 1009)]
+    return values.dtype.kind == "f" and np.mean(some.astype(np.uint16) == some) >= 0.75
 
 
 def _looked_up(values: np.ndarray, name: str) -> np.ndarray:
@@ -49,8 +55,6 @@ def _looked_up(values: np.ndarray, name: str) -> np.ndarray:
     forward = TRANSFORMS[name].forward
     counts = values.astype(np.uint16)
     is_other = counts != values
-    if 4 * np.count_nonzero(is_other) > values.size:
-        return forward(values)
     # Every count is within the table, and "wrap" is the mode that spends least on checking that.
     result = _table(name, values.dtype).take(counts, mode="wrap")
     result[is_other] = forward(values[is_other])
@@ -198,8 +202,10 @@ def residuals(values: np.ndarray, span: np.ndarray | None = None) -> np.ndarray:
     centred -= centred.mean(axis=-1, keepdims=True)
     if span is None or len(span) == 1:
         return centred
-    rest = centred - (centred @ span.T) @ span
-    return rest * (rms(rest) > 1e-6 * rms(centred))[..., None]
+    rounding_error = 1e-6 * rms(centred)
+    centred -= (centred @ span.T) @ span
+    centred[rms(centred) <= rounding_error] = 0
+    return centred
 
 
 def standardised(values: np.ndarray, span: np.ndarray | None = None) -> np.ndarray:
