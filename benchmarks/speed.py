@@ -84,13 +84,14 @@ def against_peers() -> None:
     fits = first.result.fits
     cases: dict[str, Callable[[], Any]] = {
         "own": partial(product, folder, PLAIN),
+        "four": partial(product, larger, PLAIN),
         "floor": partial(peer, "floor", first, peers.floor, folder, fits),
     }
     for name in ("scikit-learn", "celer"):
         cases[name] = partial(peer, name, first, peers.python_loop, name, folder, fits)
     results = by_turns(cases)
     own = typical(results.pop("own"))
-    four = product(larger, PLAIN)
+    four = typical(results.pop("four"))
     show([own.row("1,000,000 x 520", own), four.row("4,000,000 x 520", own)])
 
     table = pd.DataFrame(chain(*results.values())).groupby("tool", sort=False).median()
