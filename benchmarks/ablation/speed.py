@@ -10,7 +10,6 @@ from math import inf
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
-from unittest.mock import patch
 
 import pandas as pd
 from threadpoolctl import threadpool_limits
@@ -21,9 +20,10 @@ from benchmarks.common import show
 from benchmarks.runs import WORK
 from sparkbpa.io.read import read
 from sparkbpa.lasso.selectors import Lasso
+from sparkbpa.model.panel import LocalPanel, SeriesBatch
 from sparkbpa.model.read_options import ReadOptions
 from sparkbpa.model.select_options import SelectOptions
-from sparkbpa.scan import candidates
+from sparkbpa.spark.tasks import TASK_VALUES
 from sparkbpa.stability import engine
 from sparkbpa.stability.algorithm import select
 from sparkbpa.stability.plan import plan_each_group
@@ -46,6 +46,21 @@ class Case:
     name: str
     build: Callable[[], Path]  # the panel's folder
     options: dict[str, Any]
+    as_tasks: bool = False  # whether each scan is cut up as it would be on a cluster
+
+
+class InTasks(LocalPanel):
+    """A panel whose scans go through tasks of a cluster's size, one after the other."""
+
+    def reduce(self, kernel: Any, merge: Any, most_parts: int | None = None) -> Any:
+        parts = []
+        task: list[SeriesBatch] = []
+        for batch in self.read():
+            task.append(batch)
+            if sum(each.values.size for each in task) >= TASK_VALUES:
+                parts.append(kernel(task))
+                task = []
+        return merge([*parts, kernel(task)])
 
 
 def _panel(n_series: int, n_times: int, correlation: float = 0) -> Callable[[], Path]:
@@ -54,6 +69,7 @@ def _panel(n_series: int, n_times: int, correlation: float = 0) -> Callable[[], 
 
 CASES = [
     Case("million", _panel(1_000_000, 520), PLAIN),
+    Case("cluster", _panel(4_000_000, 520), PLAIN, as_tasks=True),
     Case("plain", _panel(100_000, 520), PLAIN),
     Case("searches", partial(panels.build_searches, WORK, 1_000_000, 520), {}),
     Case("short", _panel(100_000, 130), {}),
@@ -107,6 +123,13 @@ RULES: list[Rule] = [
         "scan.correlations.Segments",
         SimpleNamespace(of=_nothing),
         "a_scan_scores_few_series_exactly",
+    ),
+    _trick(
+        "kept-share",
+        "cluster",
+        "stability.engine._share_that_keeps",
+        lambda size, keep: 0,
+        "the_tasks_of_a_large_panel_return_little_more_than_is_kept",
     ),
     _trick(
         "first-look",
@@ -166,7 +189,7 @@ RULES: list[Rule] = [
     ),
     _trick(
         "beyond-controls",
-        "factors",
+        "searches",
         "confirm.rivals.RivalScreen._beyond_controls",
         lambda screen, x: x,
         "series_that_a_control_explains_are_ruled_out_all_the_same",
@@ -174,14 +197,14 @@ RULES: list[Rule] = [
     _trick(
         "weak-proposals",
         "factors",
-        "confirm.rivals.WEAK_T",
-        0,
+        "confirm.rivals._reached_by_many",
+        lambda reach: 0,
         "a_weak_proposal_has_few_rivals_to_score",
     ),
     _trick(
         "beside-factors",
         "one factor",
-        "stability.engine.Fits._beside_factors",
+        "stability.engine._beside_factors",
         lambda *arguments: [],
         "looking_beside_the_factors_saves_a_scan",
     ),
@@ -230,12 +253,12 @@ def _run(folder: Path, case: Case, switched_off: str | None) -> Measurement:
     files = ((str(folder / "candidates"),), (str(folder / "target.csv"),))
     data = read(ReadOptions(*files, ("y",)))
     ((_, plan),) = plan_each_group(data.without_candidates(), SelectOptions(**case.options))
-    counted = patch.object(candidates, "answer", wraps=candidates.answer)
-    with threadpool_limits(1), without(*rules), counted as scans:
+    panel = InTasks(data.panel.read) if case.as_tasks else data.panel
+    with threadpool_limits(1), without(*rules):
         started = time.process_time()
-        (run,) = select(data.panel, [plan])
+        (run,) = select(panel, [plan])
         seconds = time.process_time() - started
-    return Measurement(seconds, scans.call_count, run.tables.scores)
+    return Measurement(seconds, run.result().manifest["passes"], run.tables.scores)
 
 
 def _side_by_side(folder: Path, case: Case, trick: str) -> list[Measurement]:

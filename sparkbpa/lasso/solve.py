@@ -187,18 +187,32 @@ def _rough(problem: Problem, size: SelectionSize) -> Selected:
     Its residual is close to the final one, so the next scan finds nearly all that matters.
     """
     assert problem.data is not None
-    z, y = problem.data
-    # Dependence makes chance correlations larger.
-    dependence = np.clip(_autocorrelation(z) * _autocorrelation(y), 0, 0.8)
-    sigmas = NormalDist().inv_cdf(1 - min(size.q / size.p, 1) / 2)
-    sigmas *= np.sqrt((1 + dependence) / (1 - dependence) / problem.n)
+    z, _ = problem.data
+    memory = _autocorrelation(z)
+    sigmas = chance_sigmas(size.q / size.p)
     path = LassoPath(problem)
     lambdas = grid(path.top, problem.n, size.p) if size.lam is None else [size.lam]
     for lam in lambdas:
         coef = path.at(lam)
-        if np.count_nonzero(coef) >= size.q or lam <= sigmas * rms(problem.residual(coef)):
+        noise_level = sigmas * _standard_error(problem.residual(coef), memory)
+        if np.count_nonzero(coef) >= size.q or lam <= noise_level:
             break
     return Selected.at(coef, lam)
+
+
+def chance_sigmas(share: float) -> float:
+    """The number of standard errors that this `share` of unrelated series pass, either way."""
+    return NormalDist().inv_cdf(1 - min(share, 1) / 2)
+
+
+def _standard_error(residual: np.ndarray, memory: float) -> float:
+    """Of the gradient of an unrelated series, whose autocorrelation at lag 1 is `memory`.
+
+    Chance correlations are larger where both the series and the `residual` are persistent.
+    """
+    dependence = min(max(memory * _autocorrelation(residual), 0), 0.8)
+    inflation = (1 + dependence) / (1 - dependence)
+    return float(rms(residual)) * (inflation / len(residual)) ** 0.5
 
 
 def _autocorrelation(values: np.ndarray) -> float:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import groupby, product
@@ -18,12 +18,13 @@ from sparkbpa.lasso.solve import (
     Coverage,
     Solution,
     Target,
+    chance_sigmas,
     first_stage,
     fit_row,
     solve_rows,
 )
 from sparkbpa.model.design import with_controls
-from sparkbpa.model.series import lagged, residuals, rms
+from sparkbpa.model.series import lagged, rms
 from sparkbpa.model.stages import stage
 from sparkbpa.scan.candidates import Candidates, Question
 from sparkbpa.scan.correlations import MARGIN, FitResidual, ScanRequest
@@ -109,8 +110,9 @@ class Fits:
         for fits, top in zip(self._unfinished_by_target(), answers, strict=True):
             # The columns of `top` are each fit's residuals, and then any from `_beside_factors`.
             counts = [len(fit.solution.residuals_to_check) for fit in fits]
+            for_all = set(top.scores(sum(counts)))
             for number, fit in enumerate(fits):
-                self._update(fit, top, sum(counts[:number]), sum(counts) + number)
+                self._update(fit, top, sum(counts[:number]), for_all)
         if answers:
             self.n_scans += 1
             self.coverage = "screened"
@@ -145,40 +147,29 @@ class Fits:
         keep = series_per_scan(size) * 2 ** max(0, self.n_scans - 1)
         if len(fits[0].rows) < FEW_ROWS:
             keep *= 2
-        few_are_left = 4 * len(self.unfinished) < len(self.all)
-        share = SEARCHING_SHARE if self.n_scans == 0 or few_are_left else CERTIFYING_SHARE
+        share = self._least_share(fits[0].size, keep)
         asked = []
         for fit in fits:
             for residual, lam in fit.solution.residuals_to_check:
                 least = _as_correlation(share * lam, residual)
                 asked.append(FitResidual(fit.rows, residual, least))
         if target.factors and self.n_scans == 0:
-            asked += self._beside_factors(fits)
+            asked += _beside_factors(target)
         grouped = isinstance(target.selector, GroupLasso)
         return ScanRequest(target.design, asked, keep, grouped, self._needs_double_precision)
 
-    def _beside_factors(self, fits: Sequence[Fit]) -> list[FitResidual]:
-        """Each fit's residual without the factors.
+    def _least_share(self, size: SelectionSize, keep: int) -> float:
+        """The share of lambda below which a scan passes over a gradient."""
+        if self.n_scans == 0:
+            return max(SEARCHING_SHARE, _share_that_keeps(size, keep))
+        few_are_left = 4 * len(self.unfinished) < len(self.all)
+        return SEARCHING_SHARE if few_are_left else CERTIFYING_SHARE
 
-        A series may push the target one way while its factor pushes it the other. The residual
-        itself shows such a series only after others of its group have entered.
-        """
-        design = fits[0].target.design
-        factors = fits[0].target.factors
-        controls = [lagged(factor, lag) for factor, lag in product(factors, design.lags)]
-        most_controls = len(fits[0].rows) // 4 + 1
-        wider = with_controls(design, np.array(controls[:most_controls]))
-        asked = []
-        for fit in fits:
-            residual, _ = fit.solution.residuals_to_check[-1]
-            asked.append(FitResidual(fit.rows, residuals(residual, wider.span(fit.rows))))
-        return asked
-
-    def _update(self, fit: Fit, top: TopSeries, first_column: int, factors_column: int) -> None:
-        """Certify a fit as it is, or else give it the series that the scan found."""
+    def _update(self, fit: Fit, top: TopSeries, first_column: int, for_all: Set[str]) -> None:
+        """Certify a fit as it is, or else give it what the scan found for it and `for_all`."""
         margin = 1 if self._needs_double_precision else MARGIN
         working_set = set(fit.working_set)
-        returned = set(top.scores(factors_column))
+        returned = set(for_all)
         outside_returned = []
         outside_working_set = []
         for column, (residual, _) in enumerate(fit.solution.residuals_to_check, first_column):
@@ -196,6 +187,30 @@ class Fits:
             fit.working_set = sorted(returned | kept)
             fit.scanned = outside_returned
             fit.is_stale = True
+
+
+def _beside_factors(target: Target) -> list[FitResidual]:
+    """The target without the factors, on all rows. Its strongest series join every working set.
+
+    A series may push the target one way while its factor pushes it the other. A fit's residual
+    shows such a series only after others of its group have entered.
+    """
+    design = target.design
+    controls = [lagged(factor, lag) for factor, lag in product(target.factors, design.lags)]
+    most_controls = len(design.rows) // 4 + 1
+    wider = with_controls(design, np.array(controls[:most_controls]))
+    return [FitResidual(design.rows, wider.response(design.rows))]
+
+
+def _share_that_keeps(size: SelectionSize, keep: int) -> float:
+    """The share of lambda that `keep` unrelated series pass, if q of them pass lambda itself.
+
+    Each task returns its own strongest series. In a large panel, most of those below this share
+    would be scored and sent for nothing.
+    """
+    if keep >= size.p:
+        return 0.0
+    return chance_sigmas(keep / size.p) / chance_sigmas(size.q / size.p)
 
 
 def _as_correlation(gradient: float, residual: np.ndarray) -> float:

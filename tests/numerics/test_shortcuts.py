@@ -9,19 +9,21 @@ import pytest
 
 import sparkbpa
 from sparkbpa.confirm.ranks import RankRequest
+from sparkbpa.confirm.rivals import RivalScreen
 from sparkbpa.confirm.stepwise import LinearModel
 from sparkbpa.lasso import selectors, solve
 from sparkbpa.model import series
 from sparkbpa.model.design import Design, with_controls
 from sparkbpa.model.panel import SeriesBatch
-from sparkbpa.model.series import Cleaning, rms
+from sparkbpa.model.series import Cleaning, rms, standardised
 from sparkbpa.scan import candidates
 from sparkbpa.scan.copies import TargetCopies
 from sparkbpa.scan.correlations import FitResidual, ScanRequest
 from sparkbpa.scan.kernel import Kernel
 from sparkbpa.scan.pieces import Piece
-from sparkbpa.stability import engine
+from sparkbpa.stability import drawing, engine
 from sparkbpa.stability.blocks import Blocks
+from sparkbpa.synthetic import autoregressive
 from tests.audit import PLAIN, weekly
 
 T = 300
@@ -80,6 +82,31 @@ def test_a_scan_scores_few_series_exactly():
     assert share_scored(ScanRequest(design, fits, 10), batch) < 0.25
 
 
+def passing_over_kept(memory):
+    """Of 100,000 unrelated series, how many pass a second scan's floor for each that it keeps."""
+    random = np.random.default_rng(0)
+    x = autoregressive(random.normal(size=(520, 2000)), memory)
+    y = x[:, :5] @ [1, -1, 1, -1, 1] + random.normal(size=520)
+    unrelated = autoregressive(random.standard_normal((520, 100_000), np.float32), memory)
+    size = selectors.SelectionSize(20, 100_000)
+    with patch.object(drawing, "_size", return_value=size), spy(candidates, "answer") as scans:
+        sparkbpa.select(weekly(x), weekly(y), q=20, pairs=3, **PLAIN)
+    (question,) = scans.call_args_list[1].args[0]
+    n_passing = []
+    for rows, residual, least in question.request.fits:
+        correlations = standardised(unrelated[rows].T) @ standardised(residual) / len(rows)
+        n_passing.append(np.count_nonzero(np.abs(correlations) > least))
+    return np.median(n_passing) / question.request.keep
+
+
+def test_the_tasks_of_a_large_panel_return_little_more_than_is_kept():
+    assert 0.7 < passing_over_kept(memory=0) < 1.5
+
+
+def test_memory_that_a_target_owes_to_its_drivers_does_not_starve_the_working_sets():
+    assert passing_over_kept(memory=0.5) > 0.7
+
+
 def test_ranking_scores_few_series_exactly():
     assert share_ranked(2000, strength=1) < 0.05
 
@@ -91,7 +118,10 @@ def test_series_that_a_control_explains_are_ruled_out_all_the_same():
     model = LinearModel.of(
         with_controls(design, factor[None]), {"s0": batch.values[0]}, [("s0", 0)]
     )
-    assert share_scored(RankRequest(model, model, halves, {}), batch) < 0.05
+    with spy(RivalScreen, "_rivals_of_weak") as own_tests:
+        assert share_scored(RankRequest(model, model, halves, {}), batch) < 0.05
+    is_weak = own_tests.call_args.args[1]
+    assert not is_weak.any()
 
 
 def test_a_weak_proposal_has_few_rivals_to_score():
@@ -155,10 +185,10 @@ def test_factors_that_hide_nothing_cost_no_scan():
 
 def test_looking_beside_the_factors_saves_a_scan():
     def scans():
-        data = frames(6000, 200, 0.9, n_groups=1)  # so that two drivers work against their factor
+        data = frames(6000, 300, 0.8, n_groups=1)  # so that two drivers work against their factor
         return sparkbpa.select(*data, q=10, pairs=3, **PLAIN).manifest["passes"]
 
-    with patch.object(engine.Fits, "_beside_factors", return_value=[]):
+    with patch.object(engine, "_beside_factors", return_value=[]):
         without_looking = scans()
     assert scans() < without_looking
 
