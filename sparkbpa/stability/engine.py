@@ -147,7 +147,7 @@ class Fits:
         keep = series_per_scan(size) * 2 ** max(0, self.n_scans - 1)
         if len(fits[0].rows) < FEW_ROWS:
             keep *= 2
-        share = self._least_share(fits[0].size, keep)
+        share = self._least_share(fits[0], keep)
         asked = []
         for fit in fits:
             for residual, lam in fit.solution.residuals_to_check:
@@ -158,12 +158,14 @@ class Fits:
         grouped = isinstance(target.selector, GroupLasso)
         return ScanRequest(target.design, asked, keep, grouped, self._needs_double_precision)
 
-    def _least_share(self, size: SelectionSize, keep: int) -> float:
+    def _least_share(self, fit: Fit, keep: int) -> float:
         """The share of lambda below which a scan passes over a gradient."""
-        if self.n_scans == 0:
-            return max(SEARCHING_SHARE, _share_that_keeps(size, keep))
-        few_are_left = 4 * len(self.unfinished) < len(self.all)
-        return SEARCHING_SHARE if few_are_left else CERTIFYING_SHARE
+        if self.n_scans > 0:
+            few_are_left = 4 * len(self.unfinished) < len(self.all)
+            return SEARCHING_SHARE if few_are_left else CERTIFYING_SHARE
+        if len(fit.rows) < FEW_ROWS:  # Its first lambda is too rough a guide to the final one.
+            return SEARCHING_SHARE
+        return max(SEARCHING_SHARE, _share_that_keeps(fit.size, keep))
 
     def _update(self, fit: Fit, top: TopSeries, first_column: int, for_all: Set[str]) -> None:
         """Certify a fit as it is, or else give it what the scan found for it and `for_all`."""

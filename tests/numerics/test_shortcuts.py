@@ -103,6 +103,13 @@ def test_the_tasks_of_a_large_panel_return_little_more_than_is_kept():
     assert 0.7 < passing_over_kept(memory=0) < 1.5
 
 
+@pytest.mark.parametrize(("n_times", "is_raised"), [(260, False), (520, True)])
+def test_a_short_history_keeps_the_low_floor(n_times, is_raised):
+    with spy(engine, "_share_that_keeps") as raised:
+        sparkbpa.select(*frames(2000, n_times), q=8, pairs=2, **PLAIN)
+    assert raised.called == is_raised
+
+
 def test_memory_that_a_target_owes_to_its_drivers_does_not_starve_the_working_sets():
     assert passing_over_kept(memory=0.5) > 0.7
 
