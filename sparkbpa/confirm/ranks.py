@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ from sparkbpa.confirm.clusters import ALIKE, near_copy_signs, unit_rows
 from sparkbpa.confirm.partial import Half, Halves
 from sparkbpa.confirm.rivals import RivalScreen
 from sparkbpa.confirm.stepwise import LinearModel
+from sparkbpa.lasso.solve import chance_sigmas
 from sparkbpa.model.design import Design, Predictor, WorkingSet
 from sparkbpa.model.panel import BATCH_VALUES, SeriesBatch, in_pieces
 from sparkbpa.model.series import filtered, residuals, shifted
@@ -52,7 +52,7 @@ class RankRequest:
         Such ranks are beyond any usual budget, and counting them would be most of the scan's work.
         """
         share = max(LEAST_ESTIMATED_RANK, 5 * self.p**0.5) / max(self.p, 1)
-        return -NormalDist().inv_cdf(share / 2) if share < 1 else 0.0
+        return chance_sigmas(share)
 
     @cached_property
     def prepared(self) -> list[Half]:
